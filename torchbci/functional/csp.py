@@ -1,0 +1,109 @@
+"""Common spatial patterns of two classes, solved within the signal's own rank."""
+
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbci.errors import InputError
+from torchbci.functional.linalg import eigh, identity_like, null_projector, trace
+from torchbci.functional.moments import Moments, Shrinkage, shrinkage_amount
+from torchbci.functional.precision import safe_divide
+from torchbci.functional.weighting import mix_matrices, shares
+
+Order = Literal["ends", "distance"]
+
+
+class ClassCovariances(NamedTuple):
+    """Class means (..., classes, C, C), and the projector on the directions without signal."""
+
+    means: Tensor
+    null: Tensor | None
+
+
+class SpatialFilters(NamedTuple):
+    """Filters and patterns (..., filters, C), and each filter's eigenvalue (..., filters)."""
+
+    filters: Tensor
+    patterns: Tensor
+    eigenvalues: Tensor
+
+
+def class_covariances(
+    moments: Moments, member: Tensor, *, normalize: bool, center: bool, shrinkage: Shrinkage
+) -> ClassCovariances:
+    """Average the trial covariances of each class, given ``member (..., classes, trials)``.
+
+    Normalising and shrinking a trial only rescale it and add to its diagonal, so both are done
+    to the weights and the trials are read once.
+    """
+    matrices = moments.matrices(center)
+    power = trace(matrices).unsqueeze(-2)
+    share = safe_divide(shares(member), power) if normalize else shares(member)
+    if shrinkage is None:
+        means = mix_matrices(share, matrices)
+        return ClassCovariances(means, null_projector(means.sum(-3), moments.tolerance))
+
+    amount = shrinkage_amount(matrices, shrinkage, moments.count).unsqueeze(-2)
+    ridge = (share * amount * power).sum(-1)[..., None, None] / matrices.shape[-1]
+    means = mix_matrices(share * (1 - amount), matrices) + ridge * identity_like(matrices)
+    # Shrinkage would pass off the empty directions as signal.
+    unshrunk = mix_matrices(share.sum(-2, keepdim=True), matrices).squeeze(-3)
+    return ClassCovariances(means, null_projector(unshrunk, moments.tolerance))
+
+
+def signal_rank(covariances: ClassCovariances) -> Tensor:
+    """The number of directions that hold signal, for each problem."""
+    means, null = covariances
+    if null is None:
+        return torch.full((), means.shape[-1], device=means.device)
+    return means.shape[-1] - trace(null.detach()).round().long()
+
+
+def _choose(values: Tensor, rank: Tensor, count: int, order: Order) -> Tensor:
+    """Index the filters to keep, among ascending eigenvalues of which ``rank`` are real."""
+    position = torch.arange(values.shape[-1], device=values.device)
+    rank = rank.unsqueeze(-1)
+    if order == "distance":
+        distance = (values - 0.5).abs().masked_fill(position >= rank, -1)
+        return distance.argsort(dim=-1, descending=True, stable=True)[..., :count]
+    turn = position[:count]
+    index = torch.where(turn % 2 == 0, rank - 1 - turn // 2, turn // 2)
+    return index.expand(*values.shape[:-1], count)
+
+
+def _solve_pencil(
+    first: Tensor, total: Tensor, rank: Tensor, count: int, order: Order
+) -> tuple[Tensor, Tensor]:
+    """Chosen eigenvalues and eigenvectors (as rows) of ``first w = value * total w``."""
+    factor = torch.linalg.cholesky_ex(total).L
+    half = torch.linalg.solve_triangular(factor, first, upper=False)
+    values, vectors = eigh(torch.linalg.solve_triangular(factor, half.mT, upper=False))
+    index = _choose(values, rank, count, order)
+    chosen = vectors.take_along_dim(index.unsqueeze(-2), -1)
+    filters = torch.linalg.solve_triangular(factor.mT, chosen, upper=True).mT
+    return values.gather(-1, index), filters
+
+
+def orient(filters: Tensor) -> Tensor:
+    """Make each row's largest entry positive, so that signs do not depend on the solver."""
+    return filters * filters.gather(-1, filters.abs().argmax(-1, keepdim=True)).sign()
+
+
+def two_class_filters(covariances: ClassCovariances, count: int, order: Order) -> SpatialFilters:
+    """Filters of unit variance on the sum of both classes; an eigenvalue is class 0's share."""
+    rank = signal_rank(covariances)
+    if count > (lowest := int(rank.min())):
+        raise InputError(
+            f"CSP was asked for {count} filters, but the signal has rank {lowest} "
+            f"({covariances.means.shape[-1]} channels). Lower n_filters or set allow_fewer=True."
+        )
+    first, total = covariances.means[..., 0, :, :], covariances.means.sum(-3)
+    if (null := covariances.null) is not None:
+        # Empty directions get the eigenvalue 2, which sorts them behind all real ones.
+        keep = identity_like(null) - null
+        filler = null * trace(total)[..., None, None] / total.shape[-1]
+        first, total = keep @ first @ keep + 2 * filler, keep @ total @ keep + filler
+    values, filters = _solve_pencil(first, total, rank, count, order)
+    filters = orient(filters)
+    return SpatialFilters(filters, filters @ total, values)

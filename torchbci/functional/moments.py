@@ -1,0 +1,197 @@
+"""Means and covariances of trials, of many time windows at once, and their shrinkage."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchbci.errors import InputError
+from torchbci.functional.linalg import diagonal, identity_like, rank_tolerance, trace
+from torchbci.functional.precision import (
+    full_precision,
+    no_autocast,
+    precise,
+    precise_like,
+    result_dtype,
+    safe_divide,
+)
+
+Shrinkage = float | Tensor | Literal["oas"] | None
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Second-order statistics that stand in for signals ``(..., trials, channels, times)``.
+
+    Attributes:
+        source: covariances (..., trials, C, C), centred, with divisor ``count``
+        dtype: the type of the signals, which results take
+        mean: channel means (..., trials, C); None for covariances that were given as such
+        count: samples per trial (..., 1); None likewise
+        filters: spatial filters (..., K, C) that are still to be applied to ``source``
+    """
+
+    source: Tensor
+    dtype: torch.dtype
+    mean: Tensor | None = None
+    count: Tensor | None = None
+    filters: Tensor | None = None
+
+    @classmethod
+    def of_signals(cls, x: Tensor) -> "Moments":
+        """The statistics of whole trials."""
+        signal = precise(x)
+        mean = signal.mean(-1)
+        centred = signal - mean.unsqueeze(-1)
+        with no_autocast(x.device):
+            source = centred @ centred.mT / x.shape[-1]
+        count = precise_like(x.shape[-1], x).expand((1,) * (x.ndim - 2))
+        return cls(source, result_dtype(x), mean, count)
+
+    @property
+    def device(self) -> torch.device:
+        return self.source.device
+
+    @property
+    def shape(self) -> torch.Size:
+        """The shape of `matrices`."""
+        if self.filters is None:
+            return self.source.shape
+        leading = torch.broadcast_shapes(self.source.shape[:-3], self.filters.shape[:-2])
+        size = self.filters.shape[-2]
+        return torch.Size((*leading, self.source.shape[-3], size, size))
+
+    @property
+    def tolerance(self) -> float:
+        """The relative size of the rounding errors in these covariances."""
+        return rank_tolerance(self.dtype if self.count is None else self.source.dtype)
+
+    def filtered(self, filters: Tensor) -> "Moments":
+        """The statistics of ``filters @ signals``."""
+        filters = precise(filters)
+        return replace(self, filters=filters if self.filters is None else filters @ self.filters)
+
+    def matrices(self, center: bool = True) -> Tensor:
+        """Covariances, or mean products if ``center`` is off: (..., trials, K, K)."""
+        matrices = self.source
+        if not center and self.mean is not None:
+            matrices = matrices + self.mean.unsqueeze(-1) * self.mean.unsqueeze(-2)
+        if self.filters is None:
+            return matrices
+        half = torch.einsum("...tij,...kj->...tik", matrices, self.filters)
+        return torch.einsum("...tik,...li->...tlk", half, self.filters)
+
+    def power(self, center: bool = True) -> Tensor:
+        """The diagonal of `matrices`, computed without the rest: (..., trials, K)."""
+        mean = None if center else self.mean
+        if self.filters is None:
+            power = diagonal(self.source)
+        else:
+            outer = self.filters.unsqueeze(-1) * self.filters.unsqueeze(-2)
+            power = torch.einsum("...tij,...kij->...tk", self.source, outer).clamp_min(0)
+            if mean is not None:
+                mean = torch.einsum("...tc,...kc->...tk", mean, self.filters)
+        return power if mean is None else power + mean.square()
+
+
+def holds_covariances(x: Tensor) -> bool:
+    """Tell covariances from signals: no recorded trials are square and symmetric."""
+    if x.ndim < 3 or x.shape[-1] != x.shape[-2] or not x.numel():
+        return False
+    sample = x.detach()[(0,) * (x.ndim - 3)].nan_to_num(0, 0, 0).sum(0)
+    return bool((sample - sample.mT).abs().max() < 1e-3 * diagonal(sample).max())
+
+
+def as_moments(x: Tensor | Moments) -> Moments:
+    """The statistics of signals, or of covariances that are given as a tensor."""
+    if isinstance(x, Moments):
+        return x
+    return Moments(precise(x), result_dtype(x)) if holds_covariances(x) else Moments.of_signals(x)
+
+
+def _blocks(edges: Tensor) -> Tensor:
+    """Cut time at every window edge, and within long gaps so that padding stays small."""
+    cuts = edges.unique()
+    lengths = cuts.diff()
+    longest = -(-int(cuts[-1] - cuts[0]) // len(lengths))
+    inner = cuts[:-1, None] + torch.arange(0, int(lengths.max()), longest, device="cpu")
+    return torch.cat([inner[inner < cuts[1:, None]], cuts[-1:]])
+
+
+@full_precision
+def window_moments(x: Tensor, edges: Tensor) -> Moments:
+    """The statistics of many windows of each trial, reading each sample once.
+
+    Time is cut into blocks at the windows' edges, and a window's scatter matrix is the running
+    sum of its blocks' from its own start. All those sums are one product with a matrix of ones
+    and zeros. Unlike differences of one long prefix sum, they let no early artifact cancel away
+    a later window.
+
+    Shape:
+        x (..., trials, C, times), edges (..., 2): first sample and the one past the last
+        -> covariances (..., trials, C, C)
+    """
+    edges = edges.cpu()
+    cuts = _blocks(edges)
+    samples = cuts[:-1, None] + torch.arange(int(cuts.diff().max()), device="cpu")
+    inside = precise_like(samples < cuts[1:, None], x)
+    index = torch.minimum(samples, cuts[1:, None] - 1).to(x.device)
+    blocks = precise(x[..., index].movedim(-2, -4).contiguous())
+
+    # Measured from a robust level, an offset never reaches the squares.
+    level = blocks[..., :1].detach().median(-4, keepdim=True).values
+    blocks = (blocks - level) * inside[:, None, None, :]
+
+    member = (edges[..., :1] <= cuts[:-1]) & (cuts[1:] <= edges[..., 1:])
+    count = precise_like(edges.diff(), x)
+    share = precise_like(member, x) / count
+    mean = torch.einsum("...b,...btc->...tc", share, blocks.sum(-1))
+    source = torch.einsum("...b,...btij->...tij", share, blocks @ blocks.mT)
+    source.addcmul_(mean.unsqueeze(-1), mean.unsqueeze(-2), value=-1)
+    return Moments(source, result_dtype(x), mean + level[..., 0, :, :, 0], count)
+
+
+def shrinkage_amount(matrices: Tensor, shrinkage: Shrinkage, count: Tensor | None) -> Tensor:
+    """The weight of the scaled identity for each trial, fixed or by scikit-learn's OAS rule.
+
+    Shape:
+        matrices (..., trials, C, C), shrinkage (...), count (..., 1) -> (..., trials or 1)
+    """
+    if not isinstance(shrinkage, str):
+        return precise_like(0.0 if shrinkage is None else shrinkage, matrices).unsqueeze(-1)
+    if count is None:
+        raise InputError(
+            "shrinkage='oas' needs signals, because covariances do not tell their number of "
+            "samples. Ask for it where the covariances are made: Covariance(shrinkage='oas')."
+        )
+    norm = torch.linalg.vector_norm(matrices, dim=(-2, -1))
+    flatness = safe_divide(trace(matrices), norm).square()
+    numerator = 1 + flatness
+    denominator = (count + 1) * (1 - flatness / matrices.shape[-1])
+    return numerator / torch.maximum(numerator, denominator)
+
+
+def shrink(matrices: Tensor, amount: Tensor) -> Tensor:
+    """Move matrices (..., n, n) by ``amount (...)`` towards the identity of equal trace."""
+    ridge = amount * trace(matrices) / matrices.shape[-1]
+    shrunk = matrices * (1 - amount)[..., None, None]
+    return shrunk.addcmul_(ridge[..., None, None], identity_like(matrices))
+
+
+@full_precision
+def covariance(x: Tensor, shrinkage: Shrinkage = None, center: bool = True) -> Tensor:
+    """Each trial's covariance with divisor ``times``, as pyRiemann's ``scm`` and ``oas``.
+
+    Shape:
+        x (..., trials, C, times), shrinkage (...) -> (..., trials, C, C)
+    """
+    return estimate(Moments.of_signals(x), shrinkage, center).to(result_dtype(x))
+
+
+def estimate(moments: Moments, shrinkage: Shrinkage, center: bool) -> Tensor:
+    """The covariances that ``moments`` describe, shrunk, in working precision."""
+    matrices = moments.matrices(center)
+    if shrinkage is None:
+        return matrices
+    return shrink(matrices, shrinkage_amount(matrices, shrinkage, moments.count))

@@ -1,0 +1,59 @@
+"""The precision in which covariances and solves are computed."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_WITHOUT_FLOAT64 = {"mps"}
+
+
+def working_dtype(device: torch.device) -> torch.dtype:
+    """float64 where the device has it: neither autocast nor TF32 touches that type."""
+    return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
+
+
+def precise(x: Tensor) -> Tensor:
+    """Convert to the working precision of the tensor's device."""
+    return x.to(working_dtype(x.device))
+
+
+def precise_like(value: Any, like: Tensor) -> Tensor:
+    """Turn a number, list or tensor into a working-precision tensor on the device of ``like``."""
+    return torch.as_tensor(value, dtype=working_dtype(like.device), device=like.device)
+
+
+def result_dtype(x: Tensor) -> torch.dtype:
+    """The type of a result computed from ``x``: its own, but never below float32."""
+    return torch.promote_types(x.dtype, torch.float32)
+
+
+def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """Suspend autocast on a device."""
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run a function with autocast suspended on the device of its first tensor argument."""
+
+    @wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        tensors = (value for value in (*args, *kwargs.values()) if isinstance(value, Tensor))
+        first = next(tensors, None)
+        with nullcontext() if first is None else no_autocast(first.device):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def safe_divide(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """Divide, leaving the numerator as it is where the denominator is zero."""
+    return numerator / denominator.masked_fill(denominator == 0, 1)

@@ -1,0 +1,47 @@
+"""Weighted statistics over trials. A weight of zero hides a trial completely."""
+
+import torch
+from torch import Tensor
+
+from torchbci.functional.precision import safe_divide
+
+
+def class_weights(y: Tensor, weight: Tensor, n_classes: int) -> Tensor:
+    """Split the trial weights by class.
+
+    Shape:
+        y (..., trials), weight (..., trials) -> (..., classes, trials)
+    """
+    classes = torch.arange(n_classes, device=y.device).unsqueeze(-1)
+    return weight.unsqueeze(-2) * (y.unsqueeze(-2) == classes)
+
+
+def shares(weight: Tensor) -> Tensor:
+    """Scale weights to sum to one along the last axis."""
+    return safe_divide(weight, weight.sum(-1, keepdim=True))
+
+
+def mix_matrices(share: Tensor, matrices: Tensor) -> Tensor:
+    """Weighted sums of per-trial matrices, without copying them for each fold.
+
+    Shape:
+        share (..., groups, trials), matrices (..., trials, n, m) -> (..., groups, n, m)
+    """
+    return torch.einsum("...gt,...tij->...gij", share, matrices)
+
+
+def weighted_mean(x: Tensor, weight: Tensor) -> Tensor:
+    """Shape: x (..., trials, features), weight (..., trials) -> (..., 1, features)."""
+    return torch.einsum("...t,...tf->...f", shares(weight), x).unsqueeze(-2)
+
+
+def spread(deviation: Tensor, weight: Tensor, mean: Tensor) -> Tensor:
+    """Root mean square of ``deviation``; zero where it is only rounding error of ``mean``.
+
+    Shape:
+        deviation (..., trials, features), weight (..., trials), mean (..., 1, features)
+        -> (..., 1, features)
+    """
+    variance = weighted_mean(deviation.square(), weight)
+    constant = variance <= (100 * torch.finfo(variance.dtype).eps * mean).square()
+    return variance.masked_fill(constant, 1).sqrt().masked_fill(constant, 0)

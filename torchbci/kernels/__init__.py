@@ -1,0 +1,1 @@
+"""Compiled CPU twins of sequential loops. Internal: `torchbci.functional` defines the results."""

@@ -1,0 +1,1 @@
+"""Pipeline steps: thin ``nn.Module`` wrappers over `torchbci.functional`."""

@@ -1,0 +1,63 @@
+"""Heads whose class scores are linear in the features."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchbci.functional.lda import fit_lda
+from torchbci.functional.precision import precise
+from torchbci.modules.spatial import check_shrinkage
+from torchbci.modules.step import Step
+from torchbci.modules.values import Kind, class_members
+
+
+class Head(Step):
+    """The base of classifiers: (..., trials, features) -> (..., trials, classes)."""
+
+    takes = (Kind.FEATURES,)
+    gives = Kind.SCORES
+    supervised = True
+
+
+class LinearHead(Head):
+    """The base of heads with ``scores = (x - centre) @ coefficients.mT + bias``."""
+
+    fitted = ("centre", "coefficients", "bias")
+    trainable = ("coefficients", "bias")
+    centre: Tensor
+    coefficients: Tensor
+    bias: Tensor
+
+    def _solve(self, x: Tensor, member: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The three fitted tensors, from precise features and `class_members`."""
+        raise NotImplementedError
+
+    def _fit(self, x: Tensor, y: Tensor, weight: Tensor) -> None:
+        solution = self._solve(precise(x), class_members(y, weight))
+        self._store(**{n: part.to(x.dtype) for n, part in zip(self.fitted, solution, strict=True)})
+
+    def _transform(self, x: Tensor) -> Tensor:
+        self._check_size(x, -1, self.centre.shape[-1], "features")
+        return ((precise(x) - self.centre) @ precise(self.coefficients).mT + self.bias).to(x.dtype)
+
+    def workspace(self, shape: torch.Size, moments: bool) -> int:
+        return 6 * shape.numel() + 8 * shape[:-1].numel() + 8 * shape[-1] ** 2
+
+
+class LDA(LinearHead):
+    """Linear discriminant analysis. The softmax of its scores is the posterior probability.
+
+    Args:
+        shrinkage: None, a share from 0 to 1, or "auto" (Ledoit-Wolf), as in scikit-learn
+    """
+
+    batched = ("shrinkage",)
+
+    def __init__(self, shrinkage: float | Tensor | Literal["auto"] | None = None) -> None:
+        super().__init__()
+        check_shrinkage(shrinkage, "auto")
+        self.shrinkage = shrinkage
+
+    def _solve(self, x: Tensor, member: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return fit_lda(x, member, self.shrinkage)

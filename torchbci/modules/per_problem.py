@@ -1,0 +1,83 @@
+"""The base of steps whose problems cannot share one tensor computation."""
+
+from itertools import product
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbci.modules.runs import Runs
+from torchbci.modules.step import Step
+from torchbci.modules.values import Value, as_value, checked_labels, checked_weight, map_tensors
+
+
+def _indices(leading: torch.Size) -> list[tuple[int, ...]]:
+    return list(product(*map(range, leading)))
+
+
+def _pick(index: tuple[int, ...], leading: torch.Size) -> tuple[int, ...]:
+    """Where a problem lies in a tensor whose leading axes broadcast to those of all problems."""
+    own = index[len(index) - len(leading) :]
+    return tuple(position % size for position, size in zip(own, leading, strict=True))
+
+
+class PerProblem(Step):
+    """Fits one member for each problem, on the trials that have weight in it.
+
+    A subclass's first `fitted` tensor has the problems' leading axes and one more: a row of
+    integers from which `_member` rebuilds an unfitted member when a state is loaded.
+    """
+
+    supervised = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.members = nn.ModuleList()
+
+    def _fit_member(
+        self, x: Value, y: Tensor, weight: Tensor, trials: Tensor
+    ) -> tuple[nn.Module, dict[str, Tensor]]:
+        """Fit to the given ``trials``. Returns the member and its share of each fitted tensor."""
+        raise NotImplementedError
+
+    def _member(self, recipe: list[int]) -> nn.Module:
+        raise NotImplementedError
+
+    def _problem(self, x: Value, index: tuple[int, ...]) -> Value:
+        at = _pick(index, x.shape[: -self.takes[0].rank])
+        return map_tensors(x, lambda part: part[at])
+
+    def _training_data(self, x: Value, y: Any, weight: Any) -> tuple[Any, Tensor, Tensor]:
+        self._check_rank(x)
+        weight = checked_weight(weight, x.shape[-self.takes[0].rank], x.device)
+        return x, checked_labels(y, weight), weight
+
+    def _fit(self, x: Value, y: Tensor, weight: Tensor) -> None:
+        y, weight = torch.broadcast_tensors(y, weight)
+        leading = torch.broadcast_shapes(x.shape[: -self.takes[0].rank], y.shape[:-1])
+        fits = []
+        for index in _indices(leading):
+            at = _pick(index, y.shape[:-1])
+            used, own = weight[at].nonzero().flatten(), self._problem(x, index)
+            assert isinstance(own, Tensor | Runs)
+            own = own.select(used.tolist()) if isinstance(own, Runs) else own[used]
+            fits.append(self._fit_member(own, y[at][used], weight[at][used], used))
+        self.members = nn.ModuleList(member for member, _ in fits)
+        for name, first in fits[0][1].items():
+            stacked = torch.stack([tensors[name] for _, tensors in fits])
+            self._store(**{name: stacked.reshape((*leading, *first.shape))})
+
+    def _rebuild(self) -> None:
+        if (recipes := getattr(self, self.fitted[0])) is not None:
+            rows = recipes.reshape(recipes.shape[:-1].numel(), recipes.shape[-1]).tolist()
+            self.members = nn.ModuleList(map(self._member, rows)).to(recipes.device)
+
+    def forward(self, x: Any) -> Tensor:
+        x = as_value(x)
+        self._check_fitted()
+        self._check_rank(x)
+        own = getattr(self, self.fitted[0]).shape[:-1]
+        members = dict(zip(_indices(own), self.members, strict=True))
+        leading = torch.broadcast_shapes(x.shape[: -self.takes[0].rank], own)
+        out = [members[_pick(at, own)](self._problem(x, at)) for at in _indices(leading)]
+        return torch.stack(out).reshape(*leading, *out[0].shape)

@@ -1,0 +1,73 @@
+"""The axes of a search grid."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbci.errors import InputError
+from torchbci.modules.pipeline import Pipeline
+from torchbci.search.windows import MOST_GRID_POINTS
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One searched setting.
+
+    Attributes:
+        step: the name of the pipeline's step
+        setting: the path inside that step; empty if the values are whole steps
+        values: plain numbers, tuples, strings, None or steps
+        table: the values as one tensor, if all are numbers or tuples of numbers
+    """
+
+    step: str
+    setting: str
+    values: list[Any]
+    table: Tensor | None
+
+    @property
+    def path(self) -> str:
+        return f"{self.step}.{self.setting}" if self.setting else self.step
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        value = value.detach().cpu().numpy()[()]
+    if isinstance(value, np.ndarray | list | tuple):
+        return tuple(map(_plain, value))
+    # By way of its digits, float32's 0.1 becomes 0.1 and not 0.10000000149.
+    if isinstance(value, np.floating):
+        return float(str(value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _table(values: list[Any]) -> Tensor | None:
+    try:
+        numeric = np.array(values) if isinstance(values[0], int | float | tuple) else None
+    except ValueError:
+        return None
+    if numeric is None or numeric.dtype.kind not in "if":
+        return None
+    return torch.from_numpy(numeric)
+
+
+def parse_grid(pipeline: Pipeline, grid: Mapping[str, Any]) -> list[Axis]:
+    """Check a grid such as ``{"svm.sigma": [0.5, 1]}`` against the pipeline."""
+    for path, given in grid.items():
+        sized = isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) > 0
+        if not sized or not len(given):
+            raise InputError(f"The grid needs a list of values for {path!r}, got {given!r}.")
+    if (size := prod(map(len, grid.values()))) > MOST_GRID_POINTS:
+        raise InputError(f"The grid has {size:,} points; the limit is {MOST_GRID_POINTS:,}.")
+    axes = []
+    for path, given in grid.items():
+        values = list(_plain(list(given) if isinstance(given, range) else given))
+        step, _, setting = path.partition(".")
+        axes.append(Axis(step, setting, values, _table(values)))
+    pipeline.with_settings({axis.path: axis.values[0] for axis in axes})
+    return axes

@@ -1,0 +1,178 @@
+"""Score every grid point in every fold, computing each step once for all that share it.
+
+Every value has one leading axis per grid axis and one for the folds, of size one until a step
+makes it vary. The walk goes depth first through the steps. It loops only over settings that
+change a shape, and over chunks where a step's problems would not fit the memory that is left.
+"""
+
+from collections.abc import Callable
+from copy import deepcopy
+from math import prod
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchbci.errors import InputError
+from torchbci.functional.moments import Moments, as_moments
+from torchbci.functional.precision import working_dtype
+from torchbci.modules.pipeline import Pipeline, feed, has
+from torchbci.modules.runs import Runs
+from torchbci.modules.step import Step, changed
+from torchbci.modules.temporal import Crop
+from torchbci.modules.values import Kind, Value, byte_size, map_tensors
+from torchbci.search.axes import Axis
+from torchbci.search.memory import Block, chunks, is_out_of_memory
+
+_SMALLEST_BUDGET = 2**16
+
+
+def _slices(block: Block) -> tuple[slice, ...]:
+    return tuple(slice(span.start, span.stop) for span in block)
+
+
+def _narrow(x: Value, block: Block, chunk: Block) -> Value:
+    """The part of a block's value that a chunk of the block needs."""
+
+    def part(tensor: Tensor) -> Tensor:
+        for axis, (outer, inner) in enumerate(zip(block, chunk, strict=True)):
+            if tensor.shape[axis] > 1 and inner != outer:
+                tensor = tensor.narrow(axis, inner.start - outer.start, len(inner))
+        return tensor
+
+    return map_tensors(x, part)
+
+
+class Sweep:
+    """One pass over a grid. ``train`` and ``test`` are trial weights (folds, trials)."""
+
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        axes: list[Axis],
+        y: Tensor,
+        train: Tensor,
+        test: Tensor,
+        advance: Callable[[int], None] = lambda count: None,
+    ) -> None:
+        self.names, self.steps = list(pipeline.settings()), list(pipeline)
+        self.axes, self.y, self.train, self.test, self.advance = axes, y, train, test, advance
+        self.shape = (*(len(axis.values) for axis in axes), len(train))
+        self.depth = len(self.shape)
+        self.correct = train.new_zeros(self.shape)
+        self.done = np.zeros(self.shape, bool)
+        self.number_size = working_dtype(train.device).itemsize
+        self.alternatives = [
+            next((a.values for a in axes if a.path == name), [step])
+            for name, step in zip(self.names, self.steps, strict=True)
+        ]
+
+    def accuracy(self, x: Value, budget: int) -> Tensor:
+        """The grid's axes, then folds; float64 on the CPU. NaN where a step diverged."""
+        x = map_tensors(x, lambda tensor: tensor[(None,) * self.depth])
+        while not self.done.all():
+            try:
+                self._descend(0, x, tuple(map(range, self.shape)), budget)
+            except (RuntimeError, MemoryError) as error:
+                budget //= 2
+                if not is_out_of_memory(error) or budget < _SMALLEST_BUDGET:
+                    raise
+        return self.correct.cpu().double() / self.test.cpu().double().sum(-1)
+
+    def _second_order_from(self, index: int) -> bool:
+        """Whether the steps from here to the features need nothing but covariances."""
+        for steps in self.alternatives[index:]:
+            if not all(has(step, "second_order") for step in steps):
+                return False
+            if all(step.gives in (Kind.FEATURES, Kind.SCORES) for step in steps):
+                return True
+        return False
+
+    def _crops_to_moments(self, index: int, x: Value) -> bool:
+        crops = all(isinstance(step, Crop) for step in self.alternatives[index])
+        return crops and len(x.shape) == self.depth + 3 and self._second_order_from(index + 1)
+
+    def _batches(self, index: int, axis: Axis, x: Value) -> bool:
+        if axis.setting == "window" and self._crops_to_moments(index, x):
+            return axis.table is not None
+        steps = self.alternatives[index]
+        accepted = all(isinstance(step, Step) and step.batches(axis.setting) for step in steps)
+        return accepted and axis.table is not None
+
+    def _numbers_per_problem(self, index: int, x: Value) -> int:
+        shape = x.shape[self.depth :]
+        if isinstance(x, Runs):
+            samples = sum(segment.shape[-1] for segment in x.segments)
+            shape = torch.Size((1, *shape[1:-1], max(samples, len(x) * x.length)))
+        if self._crops_to_moments(index, x):
+            return shape[:-1].numel() * (shape[-2] + 2)
+        return max(
+            step.workspace(shape, isinstance(x, Moments)) if isinstance(step, Step) else
+            8 * shape.numel()
+            for step in self.alternatives[index]
+        )  # fmt: skip
+
+    def _configured(self, index: int, own: dict[int, bool], chunk: Block) -> nn.Module:
+        """The step with the chunk's values; ``own`` says which of its axes are batched."""
+        changes: dict[str, Any] = {}
+        for position, batched in own.items():
+            axis, span = self.axes[position], chunk[position]
+            changes[axis.setting] = axis.values[span.start]
+            if batched and axis.table is not None:
+                shape = [len(span) if at == position else 1 for at in range(self.depth)]
+                values = axis.table[span.start : span.stop]
+                changes[axis.setting] = values.reshape(*shape, *values.shape[1:])
+        step = changed(self.steps[index], changes)
+        return step if any(changes) and not isinstance(step, Pipeline) else deepcopy(step)
+
+    def _apply(self, index: int, step: nn.Module, x: Value, chunk: Block) -> Value:
+        if isinstance(step, Crop) and self._crops_to_moments(index, x):
+            assert isinstance(x, Tensor)
+            return step.moments(x)
+        if not isinstance(step, Step):
+            assert isinstance(x, Tensor)
+            return step(x.flatten(0, self.depth)).unflatten(0, x.shape[: self.depth + 1])
+        weight = self.train[_slices(chunk)[-1]][(None,) * len(self.axes)]
+        return step.fit_transform(x, self.y, weight)
+
+    def _descend(self, index: int, x: Value, block: Block, budget: int) -> None:
+        if index == len(self.steps):
+            self._record(x, block)
+            return
+        remaining = [step for steps in self.alternatives[index:] for step in steps]
+        x = feed(x, remaining)
+        if isinstance(x, Tensor) and self._second_order_from(index):
+            x = as_moments(x)
+
+        own = {
+            position: self._batches(index, axis, x)
+            for position, axis in enumerate(self.axes)
+            if axis.step == self.names[index]
+        }
+        folds = [len(self.axes)] * any(has(step, "learns") for step in self.alternatives[index])
+        inherited = [axis for axis in reversed(range(self.depth)) if x.shape[axis] > 1]
+        varying = list(dict.fromkeys([*own, *folds, *inherited]))
+        single = [position for position, batched in own.items() if not batched]
+        most = budget // (2 * self.number_size * self._numbers_per_problem(index, x))
+
+        for chunk in chunks(block, varying, single, most):
+            if not self.done[_slices(chunk)].all():
+                step = self._configured(index, own, chunk)
+                out = self._apply(index, step, _narrow(x, block, chunk), chunk)
+                del step
+                self._descend(index + 1, out, chunk, max(budget - byte_size(out), budget // 2))
+                del out
+
+    def _record(self, scores: Value, block: Block) -> None:
+        if not isinstance(scores, Tensor) or scores.ndim - self.depth not in (2, 3):
+            raise InputError("A searched pipeline must end in class scores, for example in LDA().")
+        at = _slices(block)
+        if scores.ndim == self.depth + 2:
+            scores = scores.unsqueeze(-2)
+        best, predicted = scores.max(-1)
+        hits = (predicted == self.y.unsqueeze(-1)).to(self.test.dtype)
+        hits = hits.masked_fill_(best.isnan(), torch.nan).mean(-1)
+        self.correct[at] = (hits * self.test[at[-1]]).sum(-1)
+        self.advance(prod(map(len, block)) - int(self.done[at].sum()))
+        self.done[at] = True
