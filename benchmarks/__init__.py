@@ -1,0 +1,1 @@
+"""Speed as ratios to the tools that users have today. Run ``python -m benchmarks --help``."""

@@ -1,0 +1,44 @@
+"""Print the table of docs/performance.md, or some of its rows."""
+
+import argparse
+
+from benchmarks import window_search
+from benchmarks.harness import CORES
+from torchbci.errors import InputError, check_choice
+from torchbci.training.devices import choose_device
+
+BENCHMARKS = {
+    function.__name__: function
+    for function in (
+        window_search.paper_search,
+        window_search.lda_searches,
+    )
+}
+
+
+def main():
+    listing = "\n".join(f"  {name:<16}{run.__doc__}" for name, run in BENCHMARKS.items())
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks", epilog=listing, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", help="of the benchmarks below; all by default")
+    parser.add_argument("--device", default="auto", help="auto, cpu, cuda or mps")
+    parser.add_argument(
+        "--sample", type=int, default=82, help="windows that an SVM peer is timed on"
+    )
+    options = parser.parse_args()
+    try:
+        device = choose_device(options.device)
+        for name in options.names:
+            check_choice("benchmark", name, BENCHMARKS)
+    except InputError as error:
+        parser.error(str(error))
+    print(f"torchbci on {device}; the peers on {CORES} cores\n")
+    print("| work | peer | peer's time | torchbci | ratio | note |\n|---|---|---|---|---|---|")
+    for name in options.names or BENCHMARKS:
+        for row in BENCHMARKS[name](device, options.sample):
+            print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,30 @@
+defaults:
+  - _self_
+  - plumbing
+  - data: simulated
+  - pipeline: csp_lda
+  - protocol: kfold
+  - experiment: null
+
+out: outputs/${now:%Y-%m-%d_%H-%M-%S}
+device: auto
+seed: 0
+
+# Seconds from the cue. An edge left null comes from the data set: from its imagery period, or
+# with span=trial from its whole trial.
+epoch:
+  tmin: null
+  tmax: null
+  span: imagery
+
+# all_classes, or pairs for one task per pair of classes.
+tasks: all_classes
+
+# Pipelines by name, evaluated beside `pipeline` on the same splits. Experiments fill this.
+pipelines: {}
+
+# A check for leaks: with permuted labels every score must be at chance.
+shuffle_labels: false
+
+# Save a decoder for each subject, fitted on all its trials.
+save_models: true

@@ -1,0 +1,13 @@
+name: simulated
+subjects: null
+n_subjects: 3
+n_classes: 2
+sessions: 2
+runs: 3
+trials_per_class: 12  # in each run
+sfreq: 128.0
+trial_seconds: 8.0
+pause_seconds: 2.0
+active: [1.0, 3.0]  # the only informative window, in seconds from the cue
+effect: 0.6  # 0 gives pure noise
+seed: ${seed}

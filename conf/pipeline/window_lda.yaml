@@ -1,0 +1,15 @@
+# csp_lda in the best window of the epoch.
+name: window_lda
+steps:
+  bandpass: {type: BandPass, low: 8, high: 32, order: 4, causal: false}
+  crop: {type: Crop}
+  covariance: {type: Covariance, shrinkage: oas}
+  csp: {type: CSP, n_filters: 6, order: distance, normalize: false, allow_fewer: true}
+  power: {type: LogVariance}
+  lda: {type: LDA, shrinkage: null}
+search:
+  cv: 10
+  memory: null
+  grid:
+    crop:
+      window: {type: window_grid, step: 0.2, min_length: 0.0}

@@ -1,0 +1,3 @@
+name: circular_block
+folds: 7
+train_share: 0.7

@@ -1,0 +1,2 @@
+name: holdout_session
+test_sessions: 1

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import torch
+from scipy import signal
+
+import torchbci as tb
+from torchbci.functional import butterworth_bandpass, sosfilt, sosfiltfilt, tensor_path
+
+
+@pytest.mark.parametrize("order", [1, 2, 3, 4, 5, 8])
+@pytest.mark.parametrize("band", [(8, 30), (0.5, 70), (11, 12)])
+def test_band_pass_equals_scipy(order, band, path):
+    x = torch.randn(3, 2, 333, dtype=torch.float64) + 5
+    sos = signal.butter(order, band, "bandpass", fs=160, output="sos")
+    for causal, reference in ((False, signal.sosfiltfilt), (True, signal.sosfilt)):
+        ours = tb.BandPass(*band, sfreq=160, order=order, causal=causal)(x)
+        np.testing.assert_allclose(ours, reference(sos, x), atol=1e-8)
+
+
+@pytest.mark.parametrize("sfreq", [250, 1000])
+def test_narrow_band_in_float32_equals_scipy_at_the_edges_too(sfreq, path):
+    x = 10 * torch.randn(4, 5 * sfreq) + 30_000
+    sos = signal.butter(4, (4, 8), "bandpass", fs=sfreq, output="sos")
+    ours = tb.BandPass(4, 8, sfreq)(x)
+    assert ours.dtype == torch.float32
+    np.testing.assert_allclose(ours, signal.sosfiltfilt(sos, x.double()), atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["lowpass", "highpass"])
+def test_foreign_sections_equal_scipy(kind, path):
+    x = torch.randn(2, 200, dtype=torch.float64) + 3
+    sos = signal.butter(3, 0.2, kind, output="sos")
+    np.testing.assert_allclose(
+        sosfiltfilt(x, torch.tensor(sos)), signal.sosfiltfilt(sos, x), atol=1e-10
+    )
+
+
+def test_state_continues_a_signal_as_in_scipy(path):
+    x, sos = torch.randn(3, 300, dtype=torch.float64), butterworth_bandpass(8, 30, 160)
+    first, state = sosfilt(x[:, :137], sos)
+    second, state = sosfilt(x[:, 137:], sos, state)
+    expected, final = signal.sosfilt(sos.numpy(), x, zi=np.zeros((4, 3, 2)))
+    np.testing.assert_allclose(torch.cat([first, second], -1), expected, atol=1e-10)
+    np.testing.assert_allclose(state, final.transpose(1, 0, 2), atol=1e-10)
+
+
+def test_kernel_equals_tensor_path_on_a_batch_of_bands():
+    x = torch.randn(5, 9, 500, dtype=torch.float64)
+    step = tb.BandPass(torch.tensor([4.0, 8.0, 20.0]), 30, sfreq=160)
+    with tensor_path():
+        expected = step(x)
+    torch.testing.assert_close(step(x), expected)
+    torch.testing.assert_close(expected[1], tb.BandPass(8, 30, sfreq=160)(x))
+
+
+@pytest.mark.parametrize("order", [3, 4])
+def test_gradients_reach_the_signal_and_the_band_edges(order):
+    inputs = [torch.randn(2, 80), torch.tensor(8.0), torch.tensor(30.0)]
+
+    def filtered(x, low, high):
+        return sosfiltfilt(x, butterworth_bandpass(low, high, 160, order))
+
+    assert torch.autograd.gradcheck(filtered, [t.double().requires_grad_() for t in inputs])
+
+
+@pytest.mark.parametrize(("low", "high"), [(0, 30), (8, 80), (30, 8), ("8", 30)])
+def test_impossible_bands_are_refused(low, high):
+    with pytest.raises(tb.InputError, match="band"):
+        tb.BandPass(low, high, sfreq=160)
+
+
+def test_a_signal_shorter_than_the_padding_is_refused():
+    with pytest.raises(tb.InputError, match="more than 27 samples"):
+        tb.BandPass(8, 30, sfreq=160)(torch.randn(2, 27))

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+import torch
+from pyriemann.estimation import Covariances
+from sklearn.covariance import shrunk_covariance
+
+import torchbci as tb
+from tests.helpers import mixed, planted
+from torchbci.functional.moments import window_moments
+
+
+@pytest.mark.parametrize(("shrinkage", "estimator"), [(None, "scm"), ("oas", "oas")])
+@pytest.mark.parametrize("times", [5, 200])
+def test_covariance_equals_pyriemann(shrinkage, estimator, times):
+    x = torch.cat([mixed(planted(times=times)[0]) + 7, planted(times=times)[0]])
+    expected = Covariances(estimator).transform(x.numpy())
+    np.testing.assert_allclose(tb.Covariance(shrinkage)(x), expected, atol=1e-10)
+
+
+def test_fixed_shrinkage_equals_scikit_learn():
+    x = mixed(planted()[0])
+    expected = shrunk_covariance(tb.Covariance()(x).numpy(), 0.3)
+    np.testing.assert_allclose(tb.Covariance(0.3)(x), expected)
+
+
+def test_window_moments_equal_those_of_each_slice():
+    x = planted(6, 3, 300)[0]
+    edges = torch.tensor([[0, 300], [0, 2], [17, 250], [249, 300], [17, 19], [17, 250]])
+    moments = window_moments(x, edges)
+    for index, (start, stop) in enumerate(edges):
+        piece = x[..., start:stop]
+        torch.testing.assert_close(moments.matrices()[index], tb.Covariance()(piece))
+        torch.testing.assert_close(
+            moments.matrices(False)[index], piece @ piece.mT / (stop - start)
+        )
+
+
+def test_an_offset_and_an_early_artifact_leave_later_windows_exact():
+    x = planted(6, 3, 400)[0] + 1e8
+    x[..., 5:20] *= 1e3
+    edges = (tb.window_grid(0, 4, 0.5) * 100).long()
+    late = window_moments(x, edges).matrices()[-1]
+    torch.testing.assert_close(late, tb.Covariance()(x[..., 350:]), rtol=1e-7, atol=1e-7)
+
+
+def test_oas_on_covariances_names_the_mend():
+    x, y = planted()
+    with pytest.raises(tb.InputError, match="number of samples"):
+        tb.CSP(shrinkage="oas").fit(tb.Covariance()(x), y)

@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+import torch
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC
+
+import torchbci as tb
+from tests.helpers import blobs
+from torchbci.functional import tensor_path
+
+
+def decision(model, x):
+    scores = model(x)
+    return scores[..., 1] - scores[..., 0] if scores.shape[-1] == 2 else scores
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+@pytest.mark.parametrize("shrinkage", [None, 0.3, "auto"])
+def test_lda_equals_scikit_learn(shrinkage, classes):
+    x, y = blobs(classes=classes)
+    solver = "svd" if shrinkage is None else "lsqr"
+    peer = LinearDiscriminantAnalysis(solver, shrinkage).fit(x.numpy(), y.numpy())
+    model = tb.LDA(shrinkage).fit(x, y)
+    np.testing.assert_allclose(model(x).softmax(-1), peer.predict_proba(x.numpy()), atol=1e-9)
+    if classes == 2:
+        np.testing.assert_allclose(decision(model, x), peer.decision_function(x.numpy()))
+
+
+def test_lda_with_more_features_than_trials_equals_scikit_learn():
+    x, y = blobs(40, 30)
+    peer = LinearDiscriminantAnalysis().fit(x[:20].numpy(), y[:20].numpy())
+    ours = decision(tb.LDA().fit(x[:20], y[:20]), x)
+    np.testing.assert_allclose(ours, peer.decision_function(x.numpy()), atol=1e-6)
+
+
+def test_lda_ignores_constant_and_repeated_features():
+    x, y = blobs()
+    padded = torch.cat([x, x[:, :1], torch.full((60, 1), 0.1), torch.zeros(60, 1)], 1)
+    torch.testing.assert_close(tb.LDA().fit(padded, y)(padded), tb.LDA().fit(x, y)(x))
+
+
+def test_whole_weights_count_as_repeated_trials():
+    x, y = blobs()
+    weight = torch.arange(60) % 4
+    repeated = tb.LDA("auto").fit(x.repeat_interleave(weight, 0), y.repeat_interleave(weight))
+    torch.testing.assert_close(tb.LDA("auto").fit(x, y, weight)(x), repeated(x))
+
+
+def test_standardize_equals_scikit_learn():
+    x = torch.cat([blobs()[0], torch.full((60, 1), 0.1)], 1)
+    expected = StandardScaler().fit_transform(x.numpy())
+    np.testing.assert_allclose(tb.Standardize().fit(x)(x), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+@pytest.mark.parametrize("C", [0.01, 1, 30])
+@pytest.mark.parametrize(("kernel", "sigma"), [("linear", 1), ("rbf", 0.3), ("rbf", 2)])
+def test_svm_equals_scikit_learn(kernel, sigma, C, classes, path):
+    x, y = blobs(classes=classes)
+    weight = 0.5 + torch.rand(60).double()
+    peer = SVC(kernel=kernel, C=C, gamma=0.5 / sigma**2, tol=1e-7)
+    peer.fit(x.numpy(), y.numpy(), weight.numpy())
+    model = tb.SVM(kernel, C, sigma, tol=1e-7)
+    torch.testing.assert_close(model.fit_transform(x, y, weight), model(x), atol=1e-6, rtol=0)
+    new = x + 0.3 * torch.randn_like(x)
+    np.testing.assert_allclose(decision(model, new), peer.decision_function(new.numpy()), atol=2e-3)
+
+
+@pytest.mark.parametrize(("tol", "closeness"), [(1e-3, 5e-3), (1e-8, 1e-6)])
+def test_svm_kernel_equals_tensor_path(tol, closeness):
+    x, y = blobs()
+    model = tb.SVM(sigma=torch.linspace(0.1, 3, 12), C=torch.tensor([[0.5], [5.0]]), tol=tol)
+    compiled = model.fit(x, y)(x)
+    with tensor_path():
+        torch.testing.assert_close(model.fit(x, y)(x), compiled, atol=closeness, rtol=0)
+
+
+def test_svm_warns_when_it_stops_early(path):
+    with pytest.warns(tb.ConvergenceWarning, match="max_iter=2"):
+        tb.SVM(max_iter=2).fit(*blobs())
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (torch.arange(40) % 2, "60 trials but labels"),
+        (torch.arange(60) % 2 + 1, "Class 0 has no training trial"),
+        (torch.zeros(60), "Class 1 has no training trial"),
+        (torch.arange(60) % 2 * 2 - 1, "class indices"),
+        (["left", "right"] * 30, "return_inverse"),
+        (None, "learns from labels"),
+    ],
+)
+def test_bad_labels_are_named(labels, message):
+    with pytest.raises(tb.InputError, match=message):
+        tb.LDA().fit(blobs()[0], labels)

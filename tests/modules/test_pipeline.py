@@ -1,0 +1,60 @@
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import torchbci as tb
+from tests.helpers import accuracy, noise_recording, planted
+
+
+def test_import_is_light():
+    heavy = "{'torch', 'mne', 'lightning', 'braindecode', 'matplotlib', 'numba'}"
+    code = f"import sys, torchbci; assert not {heavy} & set(sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_steps_are_found_by_name_position_and_slice():
+    model = tb.Pipeline(tb.CSP(4), tb.CSP(2), tb.LogVariance(), head=tb.LDA())
+    assert list(model.settings()) == ["csp", "csp_1", "logvariance", "head"]
+    assert model["head"] is model[-1] is model.head is model[2:][1]
+
+
+def test_steps_that_do_not_fit_together_are_named():
+    with pytest.raises(tb.InputError, match="'lda' takes features"):
+        tb.Pipeline(tb.Covariance(), tb.CSP(), tb.LDA())
+
+
+def test_arrays_and_plain_torch_modules_work():
+    x, y = planted()
+    model = tb.Pipeline(torch.nn.Identity(), tb.CSP(), tb.LogVariance(), tb.LDA())
+    assert accuracy(model.fit(x.numpy()[..., ::-1], y.tolist()), x.numpy(), y) == 1
+
+
+def test_other_channels_are_named():
+    x, y = planted()
+    with pytest.raises(tb.InputError, match="8 channels, got 7"):
+        tb.CSP().fit(x, y)(x[:, :7])
+
+
+def test_filters_see_the_continuous_run_and_later_steps_the_trials():
+    recording = noise_recording()
+    trials = tb.data.make_trials([recording], (0.5, 2.5))
+    filtered = tb.BandPass(8, 30, 100)(recording.signal)
+    expected = torch.stack([filtered[:, 250 + 400 * k : 450 + 400 * k].var(-1) for k in range(10)])
+    model = tb.Pipeline(tb.BandPass(8, 30, 100), tb.Variance())
+    torch.testing.assert_close(model(trials.signals()), expected.float())
+
+
+def test_fine_tuning_lowers_the_loss_and_moves_the_band():
+    x, y = planted(gain=1.1)
+    model = tb.Pipeline(tb.BandPass(8, 30, 100), tb.CSP(2), tb.LogVariance(), tb.LDA())
+    optimizer = torch.optim.Adam(model.fit(x, y).unfreeze().parameters(), 1e-2)
+    losses = []
+    for _ in range(10):
+        optimizer.zero_grad()
+        losses.append(torch.nn.functional.cross_entropy(model(x), y))
+        losses[-1].backward()
+        optimizer.step()
+    assert losses[-1] < 0.9 * losses[0]
+    assert abs(model.bandpass.edges[1] - 30) > 0.1

@@ -1,0 +1,53 @@
+"""The ``torchbci`` command. It imports little, so that help is instant."""
+
+import os
+import sys
+import traceback
+from importlib import import_module
+from importlib.metadata import version
+
+from torchbci.errors import InputError, unknown
+
+COMMANDS = {
+    "train": "evaluate pipelines on a data set, and save results and decoders",
+}
+
+
+def _overview() -> str:
+    rows = "\n".join(f"  {name:<9}{purpose}" for name, purpose in COMMANDS.items())
+    return (
+        "Motor-imagery EEG decoding in PyTorch.\n\nusage: torchbci COMMAND [ARGUMENTS]\n\n"
+        f"{rows}\n\ntorchbci COMMAND --help lists a command's choices."
+    )
+
+
+def describe_error(error: BaseException) -> str:
+    """A user's mistake speaks for itself; anything else is named by its type."""
+    if os.environ.get("TORCHBCI_TRACEBACK"):
+        return "".join(traceback.format_exception(error))
+    if isinstance(error, InputError | OSError):
+        return str(error)
+    return f"{type(error).__name__}: {error} (TORCHBCI_TRACEBACK=1 shows where)"
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Run a command and return the exit status."""
+    command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    try:
+        if command in ("-h", "--help", "--version"):
+            print(version("torchbci") if command == "--version" else _overview())
+            return 0
+        if command not in COMMANDS:
+            raise unknown("command", command, COMMANDS)
+        module = import_module(f"torchbci.cli.{command}")
+        if {"-h", "--help"} & {*arguments}:
+            print(module.usage())
+        else:
+            module.run(arguments)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    except Exception as error:
+        print(f"error: {describe_error(error)}", file=sys.stderr)
+        return 1
+    return 0

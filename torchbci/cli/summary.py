@@ -1,0 +1,92 @@
+"""What a run prints: a line for each subject, and tables at the end."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from torchbci.evaluation.runner import Outcome
+from torchbci.evaluation.tables import fold_table
+
+_METRICS = {"accuracy": "accuracy", "kappa": "kappa", "roc_auc": "ROC AUC"}
+_MOST_SUBJECT_ROWS = 60
+_WIDTH_OF_A_LOG = 200
+
+
+def _number(value: float) -> str:
+    return "" if pd.isna(value) else f"{value:.3f}"
+
+
+def _choice(path: str, value: Any) -> str:
+    name = path.rpartition(".")[2]
+    if name in ("window", "band") and isinstance(value, list):
+        return f"{value[0]:g}-{value[1]:g} {'s' if name == 'window' else 'Hz'}"
+    return f"{name}={value['type'] if isinstance(value, dict) else value}"
+
+
+def _choices(params: Iterable[str]) -> str:
+    folds = (" ".join(_choice(*item) for item in json.loads(text).items()) for text in params)
+    return "\n".join(filter(None, folds))
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print rows of text; columns that are empty throughout are left out."""
+    rows = list(rows)
+    shown = [index for index in range(len(header)) if any(row[index] for row in rows)]
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for index in shown:
+        table.add_column(header[index], overflow="fold")
+    for row in rows:
+        table.add_row(*(row[index] for index in shown))
+    console = Console(markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = _WIDTH_OF_A_LOG
+    console.print(f"\n{title}", style="bold")
+    console.print(table)
+
+
+def print_outcome(outcome: Outcome) -> None:
+    """Say that a subject is done, and what its user should know."""
+    record = outcome.record
+    state = "kept from an earlier run" if outcome.resumed else "done"
+    sizes = f"{len(record['trials'])} trials, {len(record['channels'])} channels"
+    print(f"Subject {outcome.subject}: {sizes}, {record['sfreq']:g} Hz, {state}", flush=True)
+    for reason, count in record["dropped"].items():
+        print(f"  Dropped {count} trial(s): {reason}.")
+    for notice in record["notices"]:
+        print(f"  {notice}")
+
+
+def print_summary(records: Sequence[Mapping[str, Any]], config: Mapping[str, Any]) -> None:
+    """Print held-out scores by subject, and their means over subjects."""
+    folds = fold_table(records)
+    dataset = records[0]["dataset"]
+    source = "SIMULATED data" if dataset == "simulated" else dataset
+    setting = f"{source}, {config['protocol']['name']}"
+    setting += ", SHUFFLED labels" * config["shuffle_labels"]
+
+    groups = folds.groupby(["subject", "task", "pipeline"], sort=False)
+    subjects = groups[[*_METRICS, "inner_accuracy"]].mean()
+    if len(subjects) <= _MOST_SUBJECT_ROWS or folds["pipeline"].nunique() <= 2:
+        chosen = groups["params"].agg(_choices)
+        print_table(
+            f"Held-out scores by subject ({setting})",
+            ["subject", "task", "pipeline", *_METRICS.values(), "inner", "chosen in each fold"],
+            ([*key, *map(_number, row), chosen[key]] for key, row in subjects.iterrows()),
+        )
+        if subjects["inner_accuracy"].notna().any():
+            print("inner: the winner's accuracy within the search, which is optimistic.")
+
+    by_subject = subjects.groupby(["pipeline", "subject"], sort=False).mean()
+    means = by_subject.groupby("pipeline", sort=False)[list(_METRICS)].mean()
+    accuracy = folds.groupby("pipeline", sort=False)["accuracy"]
+    spread = pd.concat([accuracy.quantile(0.25), accuracy.quantile(0.75), accuracy.std()], axis=1)
+    print_table(
+        f"Mean of {len(records)} subject(s), and the spread of accuracy over all folds ({setting})",
+        ["pipeline", *_METRICS.values(), "Q1", "Q3", "SD"],
+        ([name, *map(_number, (*row, *spread.loc[name]))] for name, row in means.iterrows()),
+    )

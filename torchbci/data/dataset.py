@@ -1,0 +1,103 @@
+"""What the runner needs from a data set."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from torchbci.data.epoching import make_trials
+from torchbci.data.recording import Recording
+from torchbci.data.trials import Trials
+from torchbci.errors import InputError, check_choice, unknown
+
+Subjects = Sequence[int | str] | int | str | None
+
+
+def _number(name: str) -> int | None:
+    digits = re.findall(r"\d+", name)
+    return int(digits[0]) if len(digits) == 1 else None
+
+
+class Dataset(ABC):
+    """Subjects whose recordings are read one subject at a time.
+
+    Attributes:
+        name: the ``dataset`` column of the results
+        classes: in the order of their indices; None for the sorted labels
+        imagery: the default epoch, in seconds from the cue
+        trial_seconds: the length of the whole trial
+    """
+
+    name: str
+    classes: tuple[str, ...] | None = None
+    imagery: tuple[float, float] = (0.5, 3.5)
+    trial_seconds: float = 4.0
+
+    def __init__(self, subjects: Subjects = None) -> None:
+        self._wanted = [subjects] if isinstance(subjects, int | str) else subjects
+
+    @abstractmethod
+    def available(self) -> list[str]:
+        """The names of all subjects that can be loaded."""
+
+    @abstractmethod
+    def recordings(self, subject: str) -> list[Recording]:
+        """A subject's runs in recorded order."""
+
+    def subjects(self) -> list[str]:
+        """The subjects asked for, by name or by the number in their name; else all."""
+        if self._wanted is None:
+            return self.available()
+        if not self._wanted:
+            raise InputError("data.subjects is empty. Name some subjects, or use null for all.")
+        return list(dict.fromkeys(map(self._subject_name, self._wanted)))
+
+    def _subject_name(self, wanted: int | str) -> str:
+        names = self.available()
+        if str(wanted) in names:
+            return str(wanted)
+        numbered = [
+            name for name in names if str(wanted).isdigit() and _number(name) == int(wanted)
+        ]
+        if len(numbered) != 1:
+            raise unknown("subject", wanted, names)
+        return numbered[0]
+
+    def trials(
+        self,
+        subject: int | str,
+        tmin: float | None = None,
+        tmax: float | None = None,
+        span: Literal["imagery", "trial"] = "imagery",
+        **layout: Any,
+    ) -> Trials:
+        """A subject's labelled trials.
+
+        Args:
+            tmin, tmax: seconds from the cue; where None, the edge of ``span``
+            span: the data set's imagery period, or its whole trial
+            layout: ``channels``, ``eog`` and ``sfreq`` for `make_trials`
+        """
+        check_choice("epoch.span", span, ["imagery", "trial"])
+        subject = self._subject_name(subject)
+        recordings = self.recordings(subject)
+        start, end = self.imagery if span == "imagery" else (0.0, self.trial_seconds)
+        for first, last in {recording.extent for recording in recordings if recording.extent}:
+            start, end = max(start, first), min(end, last)
+        trials = make_trials(
+            recordings,
+            (start if tmin is None else tmin, end if tmax is None else tmax),
+            classes=self.classes,
+            subject=subject,
+            trial_seconds=self.trial_seconds,
+            **layout,
+        )
+        found = trials.table["label"].value_counts().to_dict()
+        missing = [name for name in trials.classes if name not in found]
+        if missing or len(trials.classes) < 2:
+            lacking = ", ".join(missing) or "a second class"
+            raise InputError(
+                f"Subject {subject} has no usable trial of {lacking}. "
+                f"Trials found: {found}; dropped: {trials.dropped or 'none'}."
+            )
+        return trials.of_classes(trials.classes)

@@ -1,0 +1,77 @@
+"""A subject's trials, still inside their continuous runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchbci.modules.runs import Runs
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """Signals with all that is known about each trial, in recorded order.
+
+    ``model.fit(trials.signals(), trials.y)`` filters the continuous runs and then cuts them;
+    ``trials.epochs()`` gives a plain tensor.
+
+    Attributes:
+        runs: the EEG channels, then the EOG channels
+        table: a row for each trial: subject, session, run, onset (s) and label (None if unknown)
+        window: each trial's span in seconds from its cue
+        dropped: the number of trials left out, by reason
+    """
+
+    runs: Runs
+    table: pd.DataFrame
+    classes: tuple[str, ...]
+    channels: tuple[str, ...]
+    eog: tuple[str, ...]
+    window: tuple[float, float]
+    dropped: dict[str, int] = field(default_factory=dict)
+    notices: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def sfreq(self) -> float:
+        return self.runs.sfreq
+
+    @property
+    def y(self) -> Tensor:
+        """Class indices; -1 where the label is unknown."""
+        index = {name: position for position, name in enumerate(self.classes)}
+        return torch.tensor([index.get(name, -1) for name in self.table["label"]], device="cpu")
+
+    def signals(self, with_eog: bool = False) -> Runs:
+        """The continuous input for a pipeline."""
+        if with_eog:
+            return self.runs
+        return self.runs.map(lambda segment: segment[..., : len(self.channels), :])
+
+    def epochs(self) -> Tensor:
+        """Unfiltered EEG, (trials, channels, times) in microvolts."""
+        return self.signals().epochs()
+
+    def groups(self, *columns: str) -> np.ndarray:
+        """Number the distinct values of some columns in order of appearance."""
+        return self.table.groupby(list(columns), sort=False).ngroup().to_numpy()
+
+    def select(self, index: np.ndarray) -> Self:
+        """Keep the trials given by positions or by a mask."""
+        positions = np.arange(len(self))[index].tolist()
+        return replace(self, runs=self.runs.select(positions), table=self.table.iloc[positions])
+
+    def of_classes(self, classes: Sequence[str]) -> Self:
+        """Keep the trials of some classes, and number those from zero."""
+        chosen = self.select(self.table["label"].isin(classes).to_numpy())
+        return replace(chosen, classes=tuple(classes))
+
+    def to(self, device: torch.device | str) -> Self:
+        """Move the signals to a device."""
+        return replace(self, runs=self.runs.map(lambda segment: segment.to(device)))

@@ -1,0 +1,131 @@
+"""A fitted pipeline with all it needs to decode a new recording, and its files."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+import safetensors.torch
+import torch
+from safetensors import SafetensorError
+from torch import Tensor
+
+from torchbci.data.epoching import make_trials
+from torchbci.data.recording import Recording
+from torchbci.data.trials import Trials
+from torchbci.decoding.spec import build, describe, own_type, type_name
+from torchbci.errors import InputError
+from torchbci.modules.step import Step
+from torchbci.storage import check_format, read_json, write_atomically
+
+FORMAT_VERSION = 1
+
+_DESCRIPTION = "decoder.json"
+_TENSORS = "tensors.safetensors"
+
+
+@dataclass
+class Decoder:
+    """A fitted model, and the channels, rate, epoch and classes that it was fitted to."""
+
+    model: Step
+    channels: tuple[str, ...]
+    sfreq: float
+    window: tuple[float, float]
+    classes: tuple[str, ...]
+    eog: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, model: Step, trials: Trials) -> Self:
+        """Wrap a model that was fitted to these trials."""
+        eog = trials.eog if model.uses_eog else ()
+        return cls(model, trials.channels, trials.sfreq, trials.window, trials.classes, eog)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the fitted tensors are; ``decoder.model.to(...)`` moves them."""
+        tensors = reversed(self.model.state_dict().values())
+        return next((tensor.device for tensor in tensors), torch.device("cpu"))
+
+    def trials(self, recordings: Sequence[Recording]) -> Trials:
+        """Bring recordings to this decoder's channels, rate and epoch."""
+        return make_trials(
+            recordings,
+            self.window,
+            classes=self.classes,
+            channels=self.channels,
+            eog=self.eog,
+            sfreq=self.sfreq,
+        )
+
+    def scores(self, trials: Trials) -> Tensor:
+        """Class scores (trials, classes); a sample-wise model's are averaged over each trial."""
+        with torch.no_grad():
+            scores = self.model.eval()(trials.to(self.device).signals(with_eog=bool(self.eog)))
+        if scores.isnan().any():
+            raise InputError("The decoder gave NaN scores for this recording: a step diverged.")
+        return (scores.mean(1) if scores.ndim == 3 else scores).cpu()
+
+    def predict(self, recordings: Sequence[Recording]) -> pd.DataFrame:
+        """A row for each cue, with the ``predicted`` class name and a score for each class."""
+        trials = self.trials(recordings)
+        scores = self.scores(trials)
+        columns = {f"score_{name}": scores[:, k].numpy() for k, name in enumerate(self.classes)}
+        predicted = [self.classes[index] for index in scores.argmax(-1).tolist()]
+        return trials.table.drop(columns="subject").assign(predicted=predicted, **columns)
+
+    def save(self, path: str | Path, overwrite: bool = False) -> None:
+        """Write a folder with decoder.json and tensors.safetensors."""
+        folder = Path(path).expanduser()
+        if (folder / _DESCRIPTION).exists() and not overwrite:
+            raise InputError(
+                f"{folder} already holds a decoder. Pass overwrite=True to replace it."
+            )
+        state = self.model.state_dict()
+        tensors = safetensors.torch.save(
+            {k: t.cpu().contiguous().clone() for k, t in state.items()}
+        )
+        description = json.dumps(
+            {
+                "format_version": FORMAT_VERSION,
+                **describe(vars(self)),
+                "tensors_sha256": hashlib.sha256(tensors).hexdigest(),
+            }
+        )
+        write_atomically(folder / _TENSORS, tensors)
+        write_atomically(folder / _DESCRIPTION, description)
+
+
+def load(path: str | Path, *, steps: Sequence[type[Step]] = ()) -> Decoder:
+    """Open a saved decoder on the CPU. No code in the files is run.
+
+    Args:
+        steps: your own `Step` classes that the decoder may contain, beside torchbci's
+    """
+    folder = Path(path).expanduser()
+    if not (folder / _DESCRIPTION).is_file():
+        inside = sorted(str(file.parent) for file in folder.glob(f"**/{_DESCRIPTION}"))[:5]
+        hint = f" Did you mean {' or '.join(inside)}?" if inside else ""
+        raise InputError(f"{folder} is not a saved decoder: it has no {_DESCRIPTION}.{hint}")
+    description: dict[str, Any] = read_json(folder / _DESCRIPTION)
+    check_format(description, FORMAT_VERSION, folder / _DESCRIPTION)
+    trusted = {type_name(step_type): step_type for step_type in steps}
+    try:
+        tensors = (folder / _TENSORS).read_bytes()
+        if hashlib.sha256(tensors).hexdigest() != description["tensors_sha256"]:
+            raise InputError(f"{_TENSORS} is damaged or belongs to another decoder.")
+        model = build(description["model"], {}, lambda name: trusted.get(name) or own_type(name))
+        model.load_state_dict(safetensors.torch.load(tensors))
+        start, end = map(float, description["window"])
+        names = {key: tuple(map(str, description[key])) for key in ("channels", "classes", "eog")}
+        return Decoder(
+            model.eval(), sfreq=float(description["sfreq"]), window=(start, end), **names
+        )
+    except (
+        OSError, LookupError, TypeError, ValueError, AttributeError, RuntimeError, SafetensorError
+    ) as error:  # fmt: skip
+        cause = f"it lacks the entry {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"Cannot load the decoder {folder}: {cause}") from error

@@ -1,0 +1,64 @@
+"""From the ``pipeline`` entries of a configuration to models for one subject."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from torchbci.data.trials import Trials
+from torchbci.decoding.spec import build, check_names, describe, importable_type
+from torchbci.errors import InputError, check_choice
+from torchbci.modules.pipeline import Pipeline
+
+
+def _dotted(grid: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Flatten ``{svm: {sigma: [...]}}``, which Hydra can override, to ``{"svm.sigma": [...]}``."""
+    flat = {}
+    for key, value in grid.items():
+        if isinstance(value, Mapping) and "type" not in value:
+            flat.update(_dotted(value, f"{prefix}{key}."))
+        elif value is not None:
+            flat[prefix + key] = value
+    return flat
+
+
+def pipeline_spec(recipe: Mapping[str, Any]) -> dict[str, Any]:
+    """The spec of a recipe: its ``steps``, inside a GridSearch if it has a ``search``."""
+    for key in recipe:
+        check_choice("key of a pipeline", key, ["name", "steps", "search"])
+    if not isinstance(recipe.get("steps"), Mapping):
+        raise InputError("A pipeline needs steps, as in steps: {csp: {type: CSP}, ...}.")
+    spec = {"type": "Pipeline", **recipe["steps"]}
+    if search := recipe.get("search"):
+        grid = _dotted(search.get("grid") or {})
+        inner = {"type": "GridSearch", **search, "pipeline": spec, "grid": grid}
+        spec = {"type": "Pipeline", "search": inner}
+    check_names(spec)
+    return spec
+
+
+def build_models(
+    specs: Mapping[str, Mapping[str, Any]], trials: Trials, extra: Mapping[str, Any]
+) -> dict[str, Pipeline]:
+    """Unfitted pipelines for these trials, ordered so that those with a common start are adjacent.
+
+    Pipelines that start alike hold the very same step objects, which the runner then fits once.
+    """
+    context = {
+        "sfreq": trials.sfreq,
+        "tmin": trials.window[0],
+        "tmax": trials.window[1],
+        "channels": list(trials.channels),
+        "eog": list(trials.eog),
+        **extra,
+    }
+    shared: dict[tuple[str, ...], Any] = {}
+    keyed = []
+    for name, spec in specs.items():
+        model = build(spec, context, importable_type)
+        key: tuple[str, ...] = (str(model.uses_eog),)
+        steps = {}
+        for step_name, step in model.settings().items():
+            key += (json.dumps(describe(step)),)
+            steps[step_name] = shared.setdefault(key, step)
+        keyed.append((key, name, Pipeline(**steps)))
+    return {name: model for _, name, model in sorted(keyed, key=lambda entry: entry[0])}

@@ -1,0 +1,1 @@
+"""Protocols, metrics, the per-subject runner and result files."""

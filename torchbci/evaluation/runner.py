@@ -1,0 +1,131 @@
+"""Evaluate a study, one subject at a time."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchbci.data.trials import Trials
+from torchbci.decoding.decoder import Decoder
+from torchbci.decoding.recipes import build_models
+from torchbci.decoding.spec import describe
+from torchbci.errors import InputError
+from torchbci.evaluation.folder import ResultFolder
+from torchbci.evaluation.metrics import score_metrics
+from torchbci.evaluation.study import Study
+from torchbci.modules.pipeline import Pipeline
+from torchbci.modules.values import Kind
+from torchbci.search.grid_search import GridSearch
+from torchbci.training.fold import fit_and_test
+
+
+@dataclass
+class Outcome:
+    """How a subject went: resumed from an earlier run, evaluated, or failed with ``error``."""
+
+    subject: str
+    record: dict[str, Any] = field(default_factory=dict)
+    resumed: bool = False
+    error: Exception | None = None
+
+
+def _shuffled(trials: Trials, seed: int) -> Trials:
+    rng = np.random.default_rng([seed, *str(trials.table["subject"].iloc[0]).encode()])
+    labels = trials.table["label"].to_numpy()
+    return replace(trials, table=trials.table.assign(label=rng.permutation(labels)))
+
+
+def _fit(
+    study: Study, train: Trials, test: Trials | None
+) -> tuple[dict[str, Pipeline], dict[str, Tensor]]:
+    models = build_models(study.specs, train, study.context)
+    for name, model in models.items():
+        if model.gives not in (Kind.SCORES, Kind.SAMPLE_SCORES):
+            raise InputError(f"The pipeline {name} must end in a classifier, such as LDA.")
+    signals = None if test is None else test.signals
+    return models, fit_and_test(models, train.signals, train.y, signals, study.device)
+
+
+def _fold_record(model: Pipeline, scores: np.ndarray, test: Trials) -> dict[str, Any]:
+    if np.isnan(scores).any():
+        raise InputError("A pipeline gave NaN scores for the test trials: a step diverged.")
+    y = test.y.numpy()
+    searches = [module for module in model if isinstance(module, GridSearch)]
+    params = {key: value for search in searches for key, value in search.best_params.items()}
+    sample_wise = scores.ndim == 3
+    return {
+        "n_test": len(test),
+        **score_metrics(scores, y),
+        "params": describe(params),
+        "inner_accuracy": searches[-1].best_score if searches else None,
+        "accuracy_over_time": (
+            (scores.argmax(-1) == y[:, None]).mean(0).round(4).tolist() if sample_wise else None
+        ),
+        "trials": test.table.index.tolist(),
+        "scores": (scores.mean(1) if sample_wise else scores).tolist(),
+    }
+
+
+def _evaluate(
+    study: Study, subject: str, everyone: list[str], folder: ResultFolder
+) -> dict[str, Any]:
+    def load(name: str, **layout: Any) -> Trials:
+        trials = study.dataset.trials(name, **study.config["epoch"], **layout)
+        return _shuffled(trials, study.seed) if study.config["shuffle_labels"] else trials
+
+    trials = study.protocol.gather(subject, everyone, load).to(study.device)
+    tasks = study.tasks(trials)
+    folds, decoders = [], []
+    for task, classes in tasks.items():
+        chosen = trials.of_classes(classes)
+        for fold, (train, test) in enumerate(study.protocol.split(chosen, subject, study.seed)):
+            models, scores = _fit(study, train, test)
+            for name in study.specs:
+                record = _fold_record(models[name], scores[name].numpy(), test)
+                place = {"pipeline": name, "task": task, "fold": fold, "n_train": len(train)}
+                folds.append(place | record)
+        if study.config["save_models"]:
+            for name, model in _fit(study, chosen, None)[0].items():
+                path = folder.model_path(name, subject, task if len(tasks) > 1 else None)
+                Decoder.of(model, chosen).save(path, overwrite=True)
+                decoders.append({"pipeline": name, "task": task, "model": path.name})
+
+    own = trials.table[trials.table["subject"] == subject]
+    return {
+        "dataset": study.dataset.name,
+        "subject": subject,
+        "sfreq": trials.sfreq,
+        "window": list(trials.window),
+        "channels": list(trials.channels),
+        "tasks": {task: list(classes) for task, classes in tasks.items()},
+        "trials": own.drop(columns="subject").rename_axis("trial").reset_index().to_dict("records"),
+        "dropped": trials.dropped,
+        "notices": list(trials.notices),
+        "folds": folds,
+        "models": decoders,
+    }
+
+
+def run_study(study: Study, folder: ResultFolder) -> Iterator[Outcome]:
+    """Evaluate and store each subject that the folder lacks. One failure does not stop the rest."""
+    subjects = study.dataset.subjects()
+    folder.claim(study.config, subjects)
+    for subject in subjects:
+        if (record := folder.record(subject)) is not None:
+            yield Outcome(subject, record, resumed=True)
+            continue
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", UserWarning)
+                record = _evaluate(study, subject, subjects, folder)
+        except Exception as error:
+            folder.note_failure(subject, error)
+            yield Outcome(subject, error=error)
+            continue
+        said = [str(w.message) for w in caught if issubclass(w.category, UserWarning)]
+        record["notices"] = list(dict.fromkeys([*record["notices"], *said]))
+        folder.add(record)
+        yield Outcome(subject, record)

@@ -1,0 +1,73 @@
+"""Writing files so that a crash leaves no half of one, and a user's names do no harm."""
+
+import hashlib
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchbci.errors import InputError
+
+_PLAIN_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
+_WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)", re.IGNORECASE)
+_LONGEST_NAME = 100
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Replace a file in one step."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.partial")
+    with draft.open("wb") as file:
+        file.write(
+            content.encode(errors="backslashreplace") if isinstance(content, str) else content
+        )
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Read one of torchbci's own JSON files."""
+    try:
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError) as error:
+        raise InputError(f"Cannot read {path}: {error}") from error
+    if not isinstance(content, dict):
+        raise InputError(f"Cannot read {path}: it does not hold a JSON object.")
+    return content
+
+
+def check_format(content: Any, newest: int, path: Path) -> None:
+    """Refuse a file that torchbci did not write, or that a later release did."""
+    found = content.get("format_version") if isinstance(content, dict) else None
+    if not isinstance(found, int) or found < 1:
+        raise InputError(f"{path} was not written by torchbci: it has no format_version.")
+    if found > newest:
+        raise InputError(
+            f"{path} has format version {found}, but this torchbci reads up to version {newest}. "
+            "Upgrade torchbci."
+        )
+
+
+def safe_name(name: str) -> str:
+    """A file name without separators or dots. A digest keeps altered names distinct."""
+    plain = re.sub(r"[^A-Za-z0-9_-]+", "-", name).strip("-")[:_LONGEST_NAME]
+    if plain == name and name and not _WINDOWS_DEVICES.fullmatch(name):
+        return name
+    return f"{plain or 'x'}-{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:8]}"
+
+
+def _as_text(cell: Any) -> Any:
+    formula = isinstance(cell, str) and (
+        cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
+    )
+    return f"'{cell}" if formula and not _PLAIN_NUMBER.fullmatch(cell) else cell
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """A table as CSV. An apostrophe keeps a spreadsheet from running a name as a formula."""
+    # With CRLF line ends, the csv module quotes cells that hold either character.
+    return table.map(_as_text).rename(columns=_as_text).to_csv(index=False, lineterminator="\r\n")

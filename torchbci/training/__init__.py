@@ -1,0 +1,1 @@
+"""Lightning modules: the fold runner and training by gradient."""
