@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import window_search
+from benchmarks import adaptive, feature_grid, window_search
 from benchmarks.harness import CORES
 from torchbci.errors import InputError, check_choice
 from torchbci.training.devices import choose_device
@@ -12,6 +12,9 @@ BENCHMARKS = {
     for function in (
         window_search.paper_search,
         window_search.lda_searches,
+        feature_grid.feature_grid,
+        adaptive.nlms,
+        adaptive.streaming,
     )
 }
 

@@ -23,6 +23,9 @@ tasks: all_classes
 # Pipelines by name, evaluated beside `pipeline` on the same splits. Experiments fill this.
 pipelines: {}
 
+# Pipelines made from factors, and tables that cross two factors each. Experiments fill this.
+comparison: null
+
 # A check for leaks: with permuted labels every score must be at chance.
 shuffle_labels: false
 

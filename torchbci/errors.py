@@ -14,6 +14,10 @@ class InputError(ValueError):
     """Data or settings that cannot be used. The message names the cause."""
 
 
+class DivergenceError(InputError):
+    """A step's output grew without bound. In a search, that grid point loses."""
+
+
 class ConvergenceWarning(UserWarning):
     """An iterative method stopped at its limit, or diverged."""
 

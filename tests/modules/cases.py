@@ -3,10 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
+
 import torchbci as tb
+from torchbci.evaluation.separation import known_mixture
 from tests.helpers import blobs, mixed, planted
 
 TRIALS = 24
+NAMES = ["C3", "Cz", "C4", "Fp1"]
 
 
 def signals(classes=2):
@@ -16,6 +20,21 @@ def signals(classes=2):
 
 def features(classes=3):
     return blobs(TRIALS, 3, classes)
+
+
+def three_classes():
+    return signals(3)
+
+
+def bands():
+    x, y = signals()
+    return torch.stack([x, x.diff(prepend=x[..., :1])], -3), y
+
+
+def sources():
+    """Mixed sources that differ in tail and in spectrum."""
+    x = known_mixture(TRIALS * 128)[0][0].unflatten(-1, (TRIALS, -1)).transpose(0, 1)
+    return x.contiguous(), torch.arange(TRIALS) % 2
 
 
 class Case(NamedTuple):
@@ -44,6 +63,42 @@ CASES = {
     "LDA-auto": Case(lambda: tb.LDA("auto"), features, differentiable_fit=True),
     "SVM": Case(lambda: tb.SVM(tol=1e-9), features, 1e-6),
     "SVM-linear": Case(lambda: tb.SVM("linear", tol=1e-9), features, 1e-6),
+    "KaiserBandPass": Case(lambda: tb.KaiserBandPass(8, 30, 100, order=20)),
+    "Notch": Case(lambda: tb.Notch(20, 100)),
+    "FilterBank": Case(lambda: tb.FilterBank([(4, 8), (8, 30)], sfreq=100)),
+    "Resample": Case(lambda: tb.Resample(80, 100)),
+    "AverageReference": Case(tb.AverageReference),
+    "PickChannels": Case(lambda: tb.PickChannels(["c4", "C3"], NAMES)),
+    "AdaptiveSpatialFilter": Case(lambda: tb.AdaptiveSpatialFilter(0.01, threshold=0.3)),
+    "CSP-rest": Case(lambda: tb.CSP(2), three_classes, differentiable_fit=True),
+    "CSP-joint": Case(lambda: tb.CSP(2, multiclass="joint"), three_classes),
+    "FBCSP": Case(lambda: tb.FBCSP(2), bands, differentiable_fit=True),
+    **{
+        f"ICA-{method}": Case(lambda method=method: tb.ICA(method), sources)
+        for method in ("whiten", "fastica", "sang", "infomax", "sobi", "jade")
+    },
+    "RemoveOcular": Case(lambda: tb.RemoveOcular(channels=NAMES, by=[0]), sources),
+    "MotorSources": Case(lambda: tb.MotorSources(tb.ICA("jade"), channels=NAMES), sources),
+    "NormalizedLogVariance": Case(tb.NormalizedLogVariance),
+    "LogBandPower": Case(tb.LogBandPower),
+    "Energy": Case(tb.Energy),
+    "Entropy": Case(tb.Entropy),
+    "Synchrony-plv": Case(tb.Synchrony),
+    "Synchrony-pli": Case(lambda: tb.Synchrony("pli", smooth=0.1)),
+    "Synchrony-wpli": Case(lambda: tb.Synchrony("wpli")),
+    "Itakura": Case(lambda: tb.Itakura(symmetric=True), differentiable_fit=True),
+    "SlidingLogPower": Case(lambda: tb.SlidingLogPower(0.1, sfreq=100)),
+    "SampleWise": Case(lambda: tb.SampleWise(tb.LDA()), differentiable_fit=True),
+    "RangeScale": Case(tb.RangeScale, features, differentiable_fit=True),
+    "KeepFirst": Case(lambda: tb.KeepFirst(2, normalize=True), features),
+    "MIBIF": Case(lambda: tb.MIBIF(2, partners=False), features),
+    "Ridge": Case(tb.Ridge, features, differentiable_fit=True),
+    "KernelRidge": Case(tb.KernelRidge, features, differentiable_fit=True),
+    "QDA": Case(tb.QDA, features, differentiable_fit=True),
+    "Mahalanobis": Case(lambda: tb.Mahalanobis("oas"), features, differentiable_fit=True),
+    "KNN": Case(lambda: tb.KNN(3, smooth=0.5), features),
+    "GaussianMixture": Case(tb.GaussianMixture, features),
+    "BayesianMLP": Case(lambda: tb.BayesianMLP(max_iter=15), features, 1e-6),
     "Pipeline": Case(csp_lda, differentiable_fit=True),
     "GridSearch": Case(lambda: tb.GridSearch(csp_lda(), {"bandpass.low": [4, 8, 12]}, cv=3)),
 }

@@ -145,3 +145,26 @@ def test_gradcheck_through_the_csp_and_lda_solves(options, reference):
 def test_an_ordinary_fit_keeps_no_graph():
     x, y = planted()
     assert not tb.CSP().fit(x.requires_grad_(), y).filters.requires_grad
+
+
+def test_one_vs_rest_equals_two_class_csp_for_each_class():
+    x, y = planted(60, classes=3)
+    filters = tb.CSP(2).fit(mixed(x), y).filters.unflatten(0, (3, 2))
+    for label in range(3):
+        torch.testing.assert_close(filters[label], tb.CSP(2).fit(mixed(x), y != label).filters)
+
+
+def test_joint_diagonalisation_finds_the_filters_of_pyriemann_and_the_true_sources():
+    x, y = planted(80, times=1000, classes=4)
+    covariances = tb.Covariance()(mixed(x))
+    ours = tb.CSP(3, normalize=False, multiclass="joint").fit(covariances, y).filters
+    assert_same_directions(ours, RiemannCSP(3).fit(covariances.numpy(), y.numpy()).filters_, 1e-3)
+    assert tb.functional.separation_index(ours @ mixed(torch.eye(8).double())) < 0.1
+
+
+def test_fbcsp_equals_csp_in_each_band():
+    x, y = planted()
+    bands = [(4, 12), (12, 30)]
+    ours = tb.Pipeline(tb.FilterBank(bands, sfreq=100), tb.FBCSP(4)).fit(x, y)(x)
+    each = [tb.Pipeline(tb.BandPass(*band, 100), tb.CSP(4)).fit(x, y)(x) for band in bands]
+    torch.testing.assert_close(ours, torch.cat(each, -2))

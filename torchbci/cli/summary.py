@@ -9,7 +9,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from torchbci.evaluation.comparison import comparison_tables, variant_recipes
 from torchbci.evaluation.runner import Outcome
+from torchbci.evaluation.separation import separation_table
 from torchbci.evaluation.tables import fold_table
 
 _METRICS = {"accuracy": "accuracy", "kappa": "kappa", "roc_auc": "ROC AUC"}
@@ -69,6 +71,29 @@ def print_summary(records: Sequence[Mapping[str, Any]], config: Mapping[str, Any
     setting = f"{source}, {config['protocol']['name']}"
     setting += ", SHUFFLED labels" * config["shuffle_labels"]
 
+    if comparison := config.get("comparison"):
+        _print_comparison(folds, comparison, setting)
+        folds = folds[~folds["pipeline"].isin(variant_recipes(comparison))]
+    if len(folds):
+        _print_scores(folds, setting)
+
+
+def _print_comparison(folds: pd.DataFrame, comparison: Mapping[str, Any], setting: str) -> None:
+    if methods := comparison.get("separation"):
+        print_table(
+            "ICA on a known, simulated mixture (0 is perfect separation)",
+            ["method", "separation index", "seconds"],
+            ([name, *map(_number, row)] for name, *row in separation_table(methods)),
+        )
+    for title, table in comparison_tables(folds, comparison).items():
+        print_table(
+            f"{title}: accuracy in %, mean ± SD (maximum) over subjects ({setting})",
+            [str(table.index.name), *table.columns],
+            table.itertuples(),
+        )
+
+
+def _print_scores(folds: pd.DataFrame, setting: str) -> None:
     groups = folds.groupby(["subject", "task", "pipeline"], sort=False)
     subjects = groups[[*_METRICS, "inner_accuracy"]].mean()
     if len(subjects) <= _MOST_SUBJECT_ROWS or folds["pipeline"].nunique() <= 2:
@@ -86,7 +111,7 @@ def print_summary(records: Sequence[Mapping[str, Any]], config: Mapping[str, Any
     accuracy = folds.groupby("pipeline", sort=False)["accuracy"]
     spread = pd.concat([accuracy.quantile(0.25), accuracy.quantile(0.75), accuracy.std()], axis=1)
     print_table(
-        f"Mean of {len(records)} subject(s), and the spread of accuracy over all folds ({setting})",
+        f"Mean over subjects, and the spread of accuracy over all folds ({setting})",
         ["pipeline", *_METRICS.values(), "Q1", "Q3", "SD"],
         ([name, *map(_number, (*row, *spread.loc[name]))] for name, row in means.iterrows()),
     )

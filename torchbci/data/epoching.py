@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchbci.data.channels import channel_key, find_channels
+from torchbci.channels import channel_key, find_channels
 from torchbci.data.recording import Recording
 from torchbci.data.trials import Trials
 from torchbci.errors import InputError

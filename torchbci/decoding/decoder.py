@@ -13,10 +13,12 @@ import torch
 from safetensors import SafetensorError
 from torch import Tensor
 
+from torchbci.channels import find_channels
 from torchbci.data.epoching import make_trials
 from torchbci.data.recording import Recording
 from torchbci.data.trials import Trials
 from torchbci.decoding.spec import build, describe, own_type, type_name
+from torchbci.decoding.streaming import Stream
 from torchbci.errors import InputError
 from torchbci.modules.step import Step
 from torchbci.storage import check_format, read_json, write_atomically
@@ -76,6 +78,12 @@ class Decoder:
         columns = {f"score_{name}": scores[:, k].numpy() for k, name in enumerate(self.classes)}
         predicted = [self.classes[index] for index in scores.argmax(-1).tolist()]
         return trials.table.drop(columns="subject").assign(predicted=predicted, **columns)
+
+    def stream(self, channels: Sequence[str] | None = None) -> Stream:
+        """Start decoding sample by sample. ``channels`` names the rows of the chunks to come."""
+        own = [*self.channels, *self.eog]
+        rows = None if channels is None else find_channels(own, channels, "The stream")
+        return Stream(self.model, rows, len(own if channels is None else channels), self.device)
 
     def save(self, path: str | Path, overwrite: bool = False) -> None:
         """Write a folder with decoder.json and tensors.safetensors."""

@@ -37,7 +37,7 @@ def _differences(old: Any, new: Any, path: str = "") -> list[str]:
     """Where a stored configuration differs. Keys that a later release added are passed over."""
     if not (isinstance(old, Mapping) and isinstance(new, Mapping)):
         return [] if old == new else [path]
-    if path.startswith("pipeline") and list(old) != list(new):
+    if path.startswith(("pipeline", "comparison")) and list(old) != list(new):
         return [path]
     keys = [key for key in old if path or key not in _CIRCUMSTANCES]
     return [d for k in keys for d in _differences(old[k], new.get(k), f"{path}.{k}".lstrip("."))]

@@ -12,6 +12,7 @@ from torchbci.data.registry import open_dataset
 from torchbci.data.trials import Trials
 from torchbci.decoding.recipes import pipeline_spec
 from torchbci.errors import InputError, check_choice, check_count
+from torchbci.evaluation.comparison import variant_recipes
 from torchbci.evaluation.protocols import Protocol, make_protocol
 from torchbci.training.devices import choose_device
 
@@ -34,6 +35,8 @@ class Study:
             if not isinstance(value := config["epoch"][edge], int | float | None):
                 raise InputError(f"epoch.{edge} must be a number of seconds, got {value!r}.")
         recipes = {name: recipe for name, recipe in config["pipelines"].items() if recipe}
+        if comparison := config.get("comparison"):
+            recipes |= variant_recipes(comparison)
         if recipe := config.get("pipeline"):
             recipes[recipe.get("name", "pipeline")] = recipe
         if not recipes:

@@ -5,8 +5,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbci.errors import InputError
-from torchbci.functional.linalg import eigh, identity_like, null_projector, trace
+from torchbci.functional.linalg import eigh, identity_like, null_projector, orient, trace
 from torchbci.functional.moments import Moments, Shrinkage, shrinkage_amount
 from torchbci.functional.precision import safe_divide
 from torchbci.functional.weighting import mix_matrices, shares
@@ -85,19 +84,9 @@ def _solve_pencil(
     return values.gather(-1, index), filters
 
 
-def orient(filters: Tensor) -> Tensor:
-    """Make each row's largest entry positive, so that signs do not depend on the solver."""
-    return filters * filters.gather(-1, filters.abs().argmax(-1, keepdim=True)).sign()
-
-
 def two_class_filters(covariances: ClassCovariances, count: int, order: Order) -> SpatialFilters:
     """Filters of unit variance on the sum of both classes; an eigenvalue is class 0's share."""
     rank = signal_rank(covariances)
-    if count > (lowest := int(rank.min())):
-        raise InputError(
-            f"CSP was asked for {count} filters, but the signal has rank {lowest} "
-            f"({covariances.means.shape[-1]} channels). Lower n_filters or set allow_fewer=True."
-        )
     first, total = covariances.means[..., 0, :, :], covariances.means.sum(-3)
     if (null := covariances.null) is not None:
         # Empty directions get the eigenvalue 2, which sorts them behind all real ones.

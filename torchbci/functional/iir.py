@@ -153,3 +153,12 @@ def sosfiltfilt(x: Tensor, sos: Tensor) -> Tensor:
         level = signal[..., :1]
         signal = (sosfilt(signal - level, sos)[0] + dc_gain * level).flip(-1)
     return signal[..., margin:-margin].to(result_dtype(x))
+
+
+def notch_section(frequency: float, sfreq: float, quality: float) -> Tensor:
+    """Design the filter of ``scipy.signal.iirnotch`` as one second-order section (1, 6)."""
+    angle = 2 * math.pi * frequency / sfreq
+    gain = 1 / (1 + math.tan(angle / quality / 2))
+    middle = -2 * gain * math.cos(angle)
+    section = [gain, middle, gain, 1, middle, 2 * gain - 1]
+    return torch.tensor([section], dtype=torch.float64, device="cpu")

@@ -8,11 +8,7 @@ from torch import Tensor
 from torchbci.functional.linalg import rank_tolerance, solve_in_range, trace
 from torchbci.functional.moments import shrink
 from torchbci.functional.precision import precise_like, safe_divide
-from torchbci.functional.weighting import shares, spread, weighted_mean
-
-
-def _scatter(x: Tensor, share: Tensor) -> Tensor:
-    return (x * share.unsqueeze(-1)).mT @ x
+from torchbci.functional.weighting import scatter, shares, spread, weighted_mean
 
 
 def _ledoit_wolf(residual: Tensor, member: Tensor) -> Tensor:
@@ -20,7 +16,7 @@ def _ledoit_wolf(residual: Tensor, member: Tensor) -> Tensor:
     residual, share = residual.unsqueeze(-3), shares(member)
     scale = spread(residual, member, residual.new_zeros(()))
     standard = safe_divide(residual, scale)
-    matrix = _scatter(standard, share)
+    matrix = scatter(standard, share)
     energy = matrix.square().sum((-2, -1))
     distance = energy - trace(matrix).square() / matrix.shape[-1]
     noise = ((standard.square().sum(-1).square() * share).sum(-1) - energy) / member.sum(-1)
@@ -46,7 +42,7 @@ def fit_lda(
     if isinstance(shrinkage, str):
         within = (prior[..., None, None] * _ledoit_wolf(residual, member)).sum(-3)
     else:
-        within = _scatter(residual, shares(weight))
+        within = scatter(residual, shares(weight))
         if shrinkage is not None:
             within = shrink(within, precise_like(shrinkage, x))
 

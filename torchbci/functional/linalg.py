@@ -142,6 +142,21 @@ def solve_in_range(matrix: Tensor, rhs: Tensor, tolerance: float) -> Tensor:
     null = null_projector(matrix, tolerance)
     if null is not None:
         matrix, rhs = matrix + null, rhs - null @ rhs
+    return solve_positive(matrix, rhs)
+
+
+def solve_positive(matrix: Tensor, rhs: Tensor) -> Tensor:
+    """Solve with a positive definite matrix: (..., n, n), (..., n, k) -> (..., n, k)."""
     factor = torch.linalg.cholesky_ex(matrix).L
     half = torch.linalg.solve_triangular(factor, rhs, upper=False)
     return torch.linalg.solve_triangular(factor.mT, half, upper=True)
+
+
+def inverse_root(matrix: Tensor) -> Tensor:
+    """The symmetric inverse square root of positive definite matrices."""
+    return matrix_function(matrix, torch.rsqrt, lambda values: -0.5 * values**-1.5)
+
+
+def orient(rows: Tensor) -> Tensor:
+    """Make each row's largest entry positive, so that signs do not depend on the solver."""
+    return rows * rows.gather(-1, rows.abs().argmax(-1, keepdim=True)).sign()

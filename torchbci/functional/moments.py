@@ -16,6 +16,7 @@ from torchbci.functional.precision import (
     result_dtype,
     safe_divide,
 )
+from torchbci.functional.weighting import mix_matrices, scatter, shares, weighted_mean
 
 Shrinkage = float | Tensor | Literal["oas"] | None
 
@@ -195,3 +196,17 @@ def estimate(moments: Moments, shrinkage: Shrinkage, center: bool) -> Tensor:
     if shrinkage is None:
         return matrices
     return shrink(matrices, shrinkage_amount(matrices, shrinkage, moments.count))
+
+
+def pooled(moments: Moments, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Mean (..., 1, C) and covariance (..., C, C) of the weighted trials joined end to end."""
+    assert moments.mean is not None and moments.filters is None
+    share, mean = shares(weight), weighted_mean(moments.mean, weight)
+    within = mix_matrices(share.unsqueeze(-2), moments.source).squeeze(-3)
+    return mean, within + scatter(moments.mean - mean, share)
+
+
+def correlation(matrix: Tensor) -> Tensor:
+    """Pearson's r from a covariance; zero for a flat channel."""
+    deviation = diagonal(matrix).clamp_min(0).sqrt()
+    return safe_divide(matrix, deviation.unsqueeze(-1) * deviation.unsqueeze(-2))

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbci.errors import InputError
 from torchbci.functional.moments import Moments, as_moments, holds_covariances
@@ -31,3 +32,42 @@ def floored_log(power: Tensor, dim: int = -1) -> Tensor:
     """The logarithm, kept finite on flat channels by a floor relative to the strongest one."""
     floor = _FLOOR * power.detach().amax(dim, keepdim=True)
     return power.clamp_min(floor.clamp_min(torch.finfo(power.dtype).tiny)).log()
+
+
+def _sample_count(moments: Moments) -> Tensor:
+    if moments.count is None:
+        raise InputError("Energy needs signals: covariances do not tell their number of samples.")
+    return moments.count.unsqueeze(-1)
+
+
+def mean_power(x: Tensor | Moments) -> Tensor:
+    """The mean square. Shape: (..., trials, channels, times) -> (..., trials, channels)."""
+    if isinstance(x, Tensor) and not holds_covariances(x):
+        return x.to(result_dtype(x)).square().mean(-1)
+    moments = as_moments(x)
+    return moments.power(center=False).to(moments.dtype)
+
+
+def energy(x: Tensor | Moments) -> Tensor:
+    """The sum of squares. Shape: (..., trials, channels, times) -> (..., trials, channels)."""
+    power = mean_power(x)
+    return power * (x.shape[-1] if isinstance(x, Tensor) else _sample_count(x).to(power.dtype))
+
+
+def entropy(x: Tensor) -> Tensor:
+    """The sum of ``x² log x²`` over time, with ``0 log 0 = 0``. It depends on the unit."""
+    squares = x.to(result_dtype(x)).square()
+    return (squares * squares.clamp_min(torch.finfo(squares.dtype).tiny).log()).sum(-1)
+
+
+def sliding_sum(x: Tensor, length: int) -> Tensor:
+    """The sum of each run of ``length`` samples: (..., times) -> (..., times - length + 1).
+
+    A window is the tail of one block plus the head of the next, so nothing is ever subtracted
+    and an artifact leaves no trace once it has passed.
+    """
+    count = x.shape[-1] - length + 1
+    blocks = pad(x, (0, -x.shape[-1] % length + length)).unflatten(-1, (-1, length))
+    tails = blocks[..., :-1, :].flip(-1).cumsum(-1).flip(-1)
+    heads = pad(blocks[..., 1:, :-1].cumsum(-1), (1, 0))
+    return (tails + heads).flatten(-2)[..., :count]

@@ -45,3 +45,19 @@ def spread(deviation: Tensor, weight: Tensor, mean: Tensor) -> Tensor:
     variance = weighted_mean(deviation.square(), weight)
     constant = variance <= (100 * torch.finfo(variance.dtype).eps * mean).square()
     return variance.masked_fill(constant, 1).sqrt().masked_fill(constant, 0)
+
+
+def weighted_range(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The minimum, and the distance to the maximum, over the trials that have weight.
+
+    Shape:
+        x (..., trials, features), weight (..., trials) -> twice (..., 1, features)
+    """
+    used = weight.unsqueeze(-1) > 0
+    low = torch.where(used, x, torch.inf).amin(-2, keepdim=True)
+    return low, torch.where(used, x, -torch.inf).amax(-2, keepdim=True) - low
+
+
+def scatter(x: Tensor, share: Tensor) -> Tensor:
+    """Weighted outer products: x (..., trials, F), share (..., trials) -> (..., F, F)."""
+    return (x * share.unsqueeze(-1)).mT @ x

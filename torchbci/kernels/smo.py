@@ -4,6 +4,7 @@ The inner loops have no branches, so that the compiler turns them into vector in
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def _exp2(power: float) -> float:
 
 
 @kernel
-def _ranked(value: float, index: int, mask: int) -> int:
+def _ranked(value: float, index: int, mask: int) -> Any:
     """An integer that sorts like ``value`` and carries ``index``: a maximum then is an argmax."""
     bits = np.float64(value).view(np.int64)
     return ((bits ^ ((bits >> 63) & 0x7FFFFFFFFFFFFFFF)) | mask) - index
@@ -55,9 +56,9 @@ def _solve(
         best, violations = lowest, 0
         for k in range(n):
             gap = max(top - residual[k], 0.0) * fall[k]
-            violations |= np.int64(gap >= tol)
+            violations |= int(gap >= tol)
             gain = gap * gap / max(own_i + own[k] - 2 * gram[i, k], 1e-30)
-            best = max(best, (np.float64(gain).view(np.int64) | mask) - k)
+            best = max(best, _ranked(gain, k, mask))
         if not violations or rise[i] < -1:
             return True
         j = mask - (best & mask)

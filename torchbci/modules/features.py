@@ -1,59 +1,129 @@
-"""Features of trials, and their scaling."""
+"""Features of trials."""
+
+from typing import get_args
 
 import torch
 from torch import Tensor
 
+from torchbci.errors import check_choice, check_count
+from torchbci.functional.autoregression import autocorrelation, itakura_distance
 from torchbci.functional.moments import Moments
-from torchbci.functional.power import floored_log, variance
+from torchbci.functional.power import energy, entropy, floored_log, mean_power, variance
 from torchbci.functional.precision import precise
-from torchbci.functional.weighting import spread, weighted_mean
-from torchbci.modules.step import Step
+from torchbci.functional.synchrony import Measure, analytic_signal, phase_synchrony
+from torchbci.functional.weighting import mix_matrices, shares
+from torchbci.modules.step import Step, check_range
 from torchbci.modules.values import Kind
 
 
-class Variance(Step):
-    """Each channel's variance with divisor ``times - 1``; of covariances, their diagonal.
+class Feature(Step):
+    """The base of features: (..., trials, channels, times) -> (..., trials, features)."""
 
-    Shape:
-        (..., trials, channels, times) -> (..., trials, channels)
-    """
-
-    takes = (Kind.SIGNALS, Kind.COVARIANCES)
     gives = Kind.FEATURES
+
+    def workspace(self, shape: torch.Size, moments: bool) -> int:
+        return 4 * shape[:-1].numel() if moments else 3 * shape.numel()
+
+
+class PowerFeature(Feature):
+    """The base of features of each channel that covariances suffice for."""
+
+    takes: tuple[Kind, ...] = (Kind.SIGNALS, Kind.COVARIANCES)
     second_order = True
+
+
+class Variance(PowerFeature):
+    """Each channel's variance with divisor ``times - 1``; of covariances, their diagonal."""
 
     def _transform(self, x: Tensor | Moments) -> Tensor:
         return variance(x)
 
-    def workspace(self, shape: torch.Size, moments: bool) -> int:
-        return 4 * shape[:-1].numel() if moments else 2 * shape.numel()
 
-
-class LogVariance(Variance):
+class LogVariance(PowerFeature):
     """The logarithm of `Variance`, floored at 1e-13 of the trial's strongest channel."""
 
     def _transform(self, x: Tensor | Moments) -> Tensor:
         return floored_log(variance(x))
 
 
-class Standardize(Step):
-    """Zero mean and unit variance on the training trials, as scikit-learn's ``StandardScaler``.
+class NormalizedLogVariance(PowerFeature):
+    """The logarithm of each channel's share of the trial's summed variance."""
 
-    Shape:
-        (..., trials, features) -> the same
-    """
+    def _transform(self, x: Tensor | Moments) -> Tensor:
+        return floored_log(variance(x)).log_softmax(-1)
 
-    takes = (Kind.FEATURES,)
-    fitted = ("mean", "scale")
-    trainable = ("mean",)
-    mean: Tensor
-    scale: Tensor
 
-    def _fit(self, x: Tensor, y: Tensor, weight: Tensor) -> None:
-        mean = weighted_mean(precise(x), weight)
-        scale = spread(x - mean, weight, mean)
-        self._store(mean=mean.to(x.dtype), scale=scale.masked_fill(scale == 0, 1).to(x.dtype))
+class LogBandPower(PowerFeature):
+    """The logarithm of each channel's mean square, floored as `LogVariance` is."""
+
+    def _transform(self, x: Tensor | Moments) -> Tensor:
+        return floored_log(mean_power(x))
+
+
+class Energy(PowerFeature):
+    """Each channel's sum of squares."""
+
+    takes = (Kind.SIGNALS,)
+
+    def _transform(self, x: Tensor | Moments) -> Tensor:
+        return energy(x)
+
+
+class Entropy(Feature):
+    """Each channel's sum of ``s² log s²``, without a minus sign. It depends on the unit."""
 
     def _transform(self, x: Tensor) -> Tensor:
-        self._check_size(x, -1, self.mean.shape[-1], "features")
-        return ((x - self.mean) / self.scale).to(x.dtype)
+        return entropy(x)
+
+
+class Synchrony(Feature):
+    """PLV, PLI or wPLI of each pair of channels within the trial. Band-pass the signal first.
+
+    Args:
+        smooth: gives PLI a gradient, by ``tanh(sine / smooth)`` in place of the sine's sign
+    """
+
+    def __init__(self, measure: Measure = "plv", smooth: float | None = None) -> None:
+        super().__init__()
+        check_choice("measure", measure, get_args(Measure))
+        if smooth is not None:
+            check_range("smooth", smooth, 0, torch.inf)
+        self.measure, self.smooth = measure, smooth
+
+    def _transform(self, x: Tensor) -> Tensor:
+        return phase_synchrony(analytic_signal(x), self.measure, self.smooth)
+
+    def workspace(self, shape: torch.Size, moments: bool) -> int:
+        return 3 * shape.numel() * shape[-2]
+
+
+class Itakura(Feature):
+    """Each channel's Itakura distance from the AR model of rest.
+
+    Fitted on continuous runs it learns from their rest; on a tensor, from that tensor. Follow it
+    with `RangeScale` for the normalised distance.
+
+    Args:
+        regularization: white noise added to each model, as a share of the signal's power
+    """
+
+    fitted = ("reference",)
+    continuous = uses_rest = True
+    reference: Tensor
+
+    def __init__(
+        self, order: int = 6, symmetric: bool = False, regularization: float = 1e-4
+    ) -> None:
+        super().__init__()
+        check_count("order", order)
+        check_range("regularization", regularization, 0, 1, closed=True)
+        self.order, self.symmetric, self.regularization = order, symmetric, regularization
+
+    def _fit(self, x: Tensor, y: Tensor, weight: Tensor) -> None:
+        lags = mix_matrices(shares(weight).unsqueeze(-2), autocorrelation(x, self.order))
+        self._store(reference=lags.to(x.dtype))
+
+    def _transform(self, x: Tensor) -> Tensor:
+        self._check_size(x, -2, self.reference.shape[-2], "channels")
+        lags = precise(self.reference), autocorrelation(x, self.order)
+        return itakura_distance(*lags, self.symmetric, self.regularization).to(x.dtype)

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchbci.functional.lda import fit_lda
-from torchbci.functional.precision import precise
+from torchbci.functional.precision import precise, precise_like
+from torchbci.functional.ridge import fit_ridge
 from torchbci.modules.spatial import check_shrinkage
-from torchbci.modules.step import Step
+from torchbci.modules.step import Step, check_range
 from torchbci.modules.values import Kind, class_members
 
 
@@ -34,8 +35,7 @@ class LinearHead(Head):
         raise NotImplementedError
 
     def _fit(self, x: Tensor, y: Tensor, weight: Tensor) -> None:
-        solution = self._solve(precise(x), class_members(y, weight))
-        self._store(**{n: part.to(x.dtype) for n, part in zip(self.fitted, solution, strict=True)})
+        self._store_all(x.dtype, *self._solve(precise(x), class_members(y, weight)))
 
     def _transform(self, x: Tensor) -> Tensor:
         self._check_size(x, -1, self.centre.shape[-1], "features")
@@ -61,3 +61,17 @@ class LDA(LinearHead):
 
     def _solve(self, x: Tensor, member: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return fit_lda(x, member, self.shrinkage)
+
+
+class Ridge(LinearHead):
+    """Ridge regression on targets of ±1, as scikit-learn's ``RidgeClassifier``."""
+
+    batched = ("alpha",)
+
+    def __init__(self, alpha: float | Tensor = 1.0) -> None:
+        super().__init__()
+        check_range("alpha", alpha, 0, torch.inf)
+        self.alpha = alpha
+
+    def _solve(self, x: Tensor, member: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return fit_ridge(x, member, precise_like(self.alpha, x))

@@ -1,15 +1,14 @@
 """Steps in sequence."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from copy import deepcopy
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from torchbci.errors import InputError, unknown
+from torchbci.errors import InputError, check_choice, unknown
 from torchbci.modules.runs import Runs
-from torchbci.modules.step import Step, changed, group_paths
+from torchbci.modules.step import Step, group_paths
 from torchbci.modules.values import Kind, Value, as_value, cut
 
 
@@ -114,10 +113,9 @@ class Pipeline(Step):
 
     def with_settings(self, changes: dict[str, Any]) -> Self:
         """A copy with changes such as ``{"csp.n_filters": 4, "head": LDA()}``."""
-        steps = self.settings()
-        for name, inner in group_paths(changes).items():
-            steps[name] = changed(self[name], inner)
-        return type(self)(**deepcopy(steps))
+        for name in group_paths(changes):
+            check_choice("step", name, self.settings())
+        return super().with_settings(changes)
 
     def workspace(self, shape: torch.Size, moments: bool) -> int:
         return sum(step.workspace(shape, moments) for step in self if isinstance(step, Step))
@@ -147,11 +145,3 @@ class Pipeline(Step):
         for index, step in enumerate(steps):
             x = step(feed(x, steps[index:]))
         return x if self.keeps_time else cut(x)
-
-    def stream(self, chunk: Tensor, state: Any) -> tuple[Tensor, Any]:
-        states = []
-        for step, own in zip(self, state or [None] * len(self), strict=True):
-            assert isinstance(step, Step)
-            chunk, own = step.stream(chunk, own)
-            states.append(own)
-        return chunk, states

@@ -1,12 +1,13 @@
-"""Covariances and common spatial patterns."""
+"""Covariances, and steps that combine channels."""
 
-from typing import Any, get_args
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchbci.errors import InputError, check_choice, check_count
-from torchbci.functional.csp import Order, class_covariances, signal_rank, two_class_filters
+from torchbci.channels import find_channels, present
+from torchbci.errors import check_choice
 from torchbci.functional.moments import (
     Moments,
     Shrinkage,
@@ -15,7 +16,7 @@ from torchbci.functional.moments import (
     holds_covariances,
 )
 from torchbci.modules.step import Step, check_range
-from torchbci.modules.values import Kind, class_members
+from torchbci.modules.values import Kind
 
 
 def check_shrinkage(shrinkage: Any, rule: str) -> None:
@@ -85,57 +86,37 @@ class SpatialFilter(Step):
         return torch.einsum("...kc,...tcs->...tks", filters, chunk), None
 
 
-class CSP(SpatialFilter):
-    """Common spatial patterns, from signals or from covariances.
+class AverageReference(Step):
+    """Subtract the mean of all channels, which lowers the rank by one."""
 
-    The filters solve ``C0 w = eigenvalue * (C0 + C1) w`` for the class means of the trial
-    covariances, within the rank of the signal, and are scaled to ``w (C0 + C1) w = 1``.
+    keeps_time = causal = second_order = True
 
-    Args:
-        n_filters: how many to keep
-        order: "ends" takes the largest and the smallest eigenvalues in turn; "distance" those
-            farthest from 0.5, as MNE and pyRiemann do
-        normalize: divide each trial's covariance by its trace
-        shrinkage: of each trial's covariance: None, a share from 0 to 1, or "oas"
-        center: subtract each channel's mean within a trial
-        allow_fewer: keep as many filters as the rank allows, where more would be an error
+    def _transform(self, x: Tensor | Moments) -> Tensor | Moments:
+        if isinstance(x, Tensor):
+            return x - x.mean(-2, keepdim=True)
+        centring = torch.eye(x.shape[-1], dtype=x.source.dtype, device=x.device) - 1 / x.shape[-1]
+        return x.filtered(centring[(None,) * (len(x.shape) - 3)])
+
+
+class PickChannels(Step):
+    """Keep the channels ``names``, in any spelling, out of the input's ``channels``.
+
+    With ``allow_missing``, those that the input lacks are passed over.
     """
 
-    takes = (Kind.SIGNALS, Kind.COVARIANCES)
-    fitted = (*SpatialFilter.fitted, "eigenvalues")
-    batched = ("shrinkage",)
-    supervised = second_order = True
-    eigenvalues: Tensor
+    keeps_time = causal = True
 
     def __init__(
-        self,
-        n_filters: int = 4,
-        *,
-        order: Order = "ends",
-        normalize: bool = True,
-        shrinkage: Shrinkage = None,
-        center: bool = True,
-        allow_fewer: bool = False,
+        self, names: Sequence[str], channels: Sequence[str], allow_missing: bool = False
     ) -> None:
         super().__init__()
-        check_count("n_filters", n_filters)
-        check_choice("order", order, get_args(Order))
-        check_shrinkage(shrinkage, "oas")
-        self.n_filters, self.order, self.normalize = n_filters, order, normalize
-        self.shrinkage, self.center, self.allow_fewer = shrinkage, center, allow_fewer
+        self.names, self.channels, self.allow_missing = list(names), list(channels), allow_missing
+        wanted = (present(names, channels) or names) if allow_missing else names
+        self.index = find_channels(wanted, channels, "The recording")
 
-    def _fit(self, x: Tensor | Moments, y: Tensor, weight: Tensor) -> None:
-        member, moments = class_members(y, weight), as_moments(x)
-        if member.shape[-2] != 2:
-            raise InputError(f"CSP separates two classes, got {member.shape[-2]}.")
-        covariances = class_covariances(
-            moments, member, normalize=self.normalize, center=self.center, shrinkage=self.shrinkage
-        )
-        count = self.n_filters
-        if self.allow_fewer:
-            count = max(min(count, int(signal_rank(covariances).min())), 1)
-        solution = two_class_filters(covariances, count, self.order)
-        self._store(**{name: part.to(moments.dtype) for name, part in solution._asdict().items()})
+    def passes_on(self, context: dict[str, Any]) -> dict[str, Any]:
+        return {**context, "channels": [self.channels[index] for index in self.index]}
 
-    def workspace(self, shape: torch.Size, moments: bool) -> int:
-        return 12 * shape[-2] ** 2 + (0 if moments else 3 * shape[:-1].numel() * max(shape[-2:]))
+    def _transform(self, x: Tensor) -> Tensor:
+        self._check_size(x, -2, len(self.channels), "channels")
+        return x[..., self.index, :]

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache
 from typing import Any, ClassVar, Self
@@ -10,7 +11,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from torchbci.errors import InputError, unknown
+from torchbci.errors import InputError, check_count, unknown
 from torchbci.functional.moments import Moments
 from torchbci.functional.precision import no_autocast
 from torchbci.modules.runs import Runs
@@ -37,6 +38,12 @@ def check_range(what: str, value: Any, low: float, high: float, closed: bool = F
     if not valid:
         bounds = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
         raise InputError(f"{what} must be a number in {bounds}, got {value!r}.")
+
+
+def check_counts(what: str, value: Any) -> None:
+    """Raise unless a number, or each entry of a tensor, is a whole number of at least one."""
+    for count in value.flatten().tolist() if isinstance(value, Tensor) else [value]:
+        check_count(what, count)
 
 
 class Step(nn.Module):
@@ -169,7 +176,8 @@ class Step(nn.Module):
             if name not in settings:
                 raise unknown(f"setting of {type(self).__name__}", name, settings)
             settings[name] = changed(settings[name], inner)
-        return type(self)(**settings)
+        modules = {name: value for name, value in settings.items() if isinstance(value, nn.Module)}
+        return type(self)(**settings | deepcopy(modules))
 
     def batches(self, setting: str) -> bool:
         """Whether a search may pass many values of this setting as one tensor."""
@@ -191,10 +199,18 @@ class Step(nn.Module):
         plain = {k: v for k, v in self.settings().items() if not isinstance(v, nn.Module)}
         return ", ".join(f"{name}={value!r}" for name, value in plain.items())
 
+    def _keep_template(self, name: str, step: nn.Module) -> None:
+        """Hold a step as a mere setting: a submodule would be saved and unfrozen."""
+        self.__dict__[name] = step
+
     def _store(self, **tensors: Tensor | None) -> None:
         for name, tensor in tensors.items():
             self._parameters.pop(name, None)
             self._buffers[name] = tensor
+
+    def _store_all(self, dtype: torch.dtype, *tensors: Tensor) -> None:
+        """Store a tensor for each name in `fitted`, in that order."""
+        self._store(**{name: t.to(dtype) for name, t in zip(self.fitted, tensors, strict=True)})
 
     @contextmanager
     def _fitting(self, x: Value, differentiable: bool) -> Iterator[None]:
@@ -231,7 +247,7 @@ class Step(nn.Module):
     def _check_size(self, x: Tensor | Moments, axis: int, expected: int, what: str) -> None:
         if x.shape[axis] != expected:
             raise InputError(
-                f"{type(self).__name__} was fitted on {expected} {what}, got {x.shape[axis]}."
+                f"{type(self).__name__} expects {expected} {what}, got {x.shape[axis]}."
             )
 
     def _rebuild(self) -> None:

@@ -67,12 +67,8 @@ class SVM(Head):
         else:
             pairwise, gamma = points @ points.mT, None
         solution = solve_dual(pairwise.unsqueeze(-3), gamma, box, self.tol, self.max_iter)
-        self._store(
-            centre=centre,
-            support=points.masked_fill(weight.unsqueeze(-1) == 0, 0).to(x.dtype),
-            dual=solution.dual.to(x.dtype),
-            bias=solution.bias.unsqueeze(-2).to(x.dtype),
-        )
+        support = points.masked_fill(weight.unsqueeze(-1) == 0, 0)
+        self._store_all(x.dtype, centre, support, solution.dual, solution.bias.unsqueeze(-2))
         return solution.decision.mT
 
     def fit_transform(

@@ -12,9 +12,9 @@ from rich.console import Console
 from rich.progress import Progress
 from torch import Tensor, nn
 
-from torchbci.errors import ConvergenceWarning, InputError, check_choice
+from torchbci.errors import ConvergenceWarning, DivergenceError, InputError, check_choice
 from torchbci.modules.per_problem import PerProblem
-from torchbci.modules.pipeline import Pipeline
+from torchbci.modules.pipeline import Pipeline, has
 from torchbci.modules.step import check_range
 from torchbci.modules.values import Value, as_tensor
 from torchbci.search import folds
@@ -78,13 +78,16 @@ class GridSearch(PerProblem):
         if memory is not None:
             check_range("memory", memory, 0, torch.inf)
         self.axes = parse_grid(pipeline, grid)
-        # The template is a setting: as a submodule it would be saved and unfrozen.
-        self.__dict__["pipeline"] = pipeline
+        self._keep_template("pipeline", pipeline)
         self.grid = {axis.path: axis.values for axis in self.axes}
         self.cv, self.reduce, self.memory, self.progress = cv, reduce, memory, progress
         self.takes, self.gives = pipeline.takes, pipeline.gives
-        for trait in ("continuous", "causal", "uses_rest", "uses_eog"):
-            setattr(self, trait, getattr(pipeline, trait))
+        steps = [
+            pipeline,
+            *(step for axis in self.axes if not axis.setting for step in axis.values),
+        ]
+        for trait in ("continuous", "uses_rest", "uses_eog"):
+            setattr(self, trait, any(has(step, trait) for step in steps))
 
     @property
     def best(self) -> Pipeline:
@@ -151,11 +154,11 @@ class GridSearch(PerProblem):
     def _choose(self, accuracy: Tensor) -> list[int]:
         merit = self._reduced(accuracy)
         if (failed := np.isnan(merit)).all():
-            raise InputError("Every grid point gave NaN scores: a step diverged at all of them.")
+            raise DivergenceError("A step diverged at every point of the grid.")
         if failed.any():
             first = self._params(np.argwhere(failed)[0].tolist())
             warnings.warn(
-                f"{failed.sum()} of {failed.size} grid points gave NaN scores and lose the "
+                f"{failed.sum()} of {failed.size} grid points diverged and lose the "
                 f"search; the first is {first}.",
                 ConvergenceWarning,
                 stacklevel=2,
@@ -176,9 +179,6 @@ class GridSearch(PerProblem):
             "best_index": torch.tensor(index, dtype=torch.long, device=x.device),
             "scores": accuracy.to(x.dtype).to(x.device),
         }
-
-    def stream(self, chunk: Tensor, state: Any) -> tuple[Tensor, Any]:
-        return self.best.stream(chunk, state)
 
     def extra_repr(self) -> str:
         sizes = " x ".join(f"{len(axis.values)} {axis.path}" for axis in self.axes)

@@ -14,14 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchbci.errors import InputError
+from torchbci.errors import DivergenceError, InputError
 from torchbci.functional.moments import Moments, as_moments
 from torchbci.functional.precision import working_dtype
 from torchbci.modules.pipeline import Pipeline, feed, has
 from torchbci.modules.runs import Runs
 from torchbci.modules.step import Step, changed
 from torchbci.modules.temporal import Crop
-from torchbci.modules.values import Kind, Value, byte_size, map_tensors
+from torchbci.modules.values import Kind, Value, byte_size, cut, map_tensors
 from torchbci.search.axes import Axis
 from torchbci.search.memory import Block, chunks, is_out_of_memory
 
@@ -42,6 +42,10 @@ def _narrow(x: Value, block: Block, chunk: Block) -> Value:
         return tensor
 
     return map_tensors(x, part)
+
+
+def _need_for_runs(step: nn.Module) -> list[bool]:
+    return [has(step, trait) for trait in ("uses_rest", "continuous", "keeps_time")]
 
 
 class Sweep:
@@ -124,13 +128,14 @@ class Sweep:
                 values = axis.table[span.start : span.stop]
                 changes[axis.setting] = values.reshape(*shape, *values.shape[1:])
         step = changed(self.steps[index], changes)
-        return step if any(changes) and not isinstance(step, Pipeline) else deepcopy(step)
+        return step if any(changes) else deepcopy(step)
 
     def _apply(self, index: int, step: nn.Module, x: Value, chunk: Block) -> Value:
         if isinstance(step, Crop) and self._crops_to_moments(index, x):
             assert isinstance(x, Tensor)
             return step.moments(x)
         if not isinstance(step, Step):
+            x = cut(x)
             assert isinstance(x, Tensor)
             return step(x.flatten(0, self.depth)).unflatten(0, x.shape[: self.depth + 1])
         weight = self.train[_slices(chunk)[-1]][(None,) * len(self.axes)]
@@ -140,8 +145,7 @@ class Sweep:
         if index == len(self.steps):
             self._record(x, block)
             return
-        remaining = [step for steps in self.alternatives[index:] for step in steps]
-        x = feed(x, remaining)
+        x = feed(x, [max(steps, key=_need_for_runs) for steps in self.alternatives[index:]])
         if isinstance(x, Tensor) and self._second_order_from(index):
             x = as_moments(x)
 
@@ -156,13 +160,25 @@ class Sweep:
         single = [position for position, batched in own.items() if not batched]
         most = budget // (2 * self.number_size * self._numbers_per_problem(index, x))
 
-        for chunk in chunks(block, varying, single, most):
-            if not self.done[_slices(chunk)].all():
+        pending = list(chunks(block, varying, single, most))[::-1]
+        while pending:
+            chunk = pending.pop()
+            if self.done[_slices(chunk)].all():
+                continue
+            try:
                 step = self._configured(index, own, chunk)
                 out = self._apply(index, step, _narrow(x, block, chunk), chunk)
-                del step
-                self._descend(index + 1, out, chunk, max(budget - byte_size(out), budget // 2))
-                del out
+            except DivergenceError:
+                # Halve the chunk until the problems to blame stand alone.
+                wide = [axis for axis in varying if len(chunk[axis]) > 1]
+                if wide:
+                    pending += chunks(chunk, wide[:1], [], -(-len(chunk[wide[0]]) // 2))
+                else:
+                    self._finish(chunk, self.correct.new_full((), torch.nan))
+                continue
+            del step
+            self._descend(index + 1, out, chunk, max(budget - byte_size(out), budget // 2))
+            del out
 
     def _record(self, scores: Value, block: Block) -> None:
         if not isinstance(scores, Tensor) or scores.ndim - self.depth not in (2, 3):
@@ -173,6 +189,10 @@ class Sweep:
         best, predicted = scores.max(-1)
         hits = (predicted == self.y.unsqueeze(-1)).to(self.test.dtype)
         hits = hits.masked_fill_(best.isnan(), torch.nan).mean(-1)
-        self.correct[at] = (hits * self.test[at[-1]]).sum(-1)
+        self._finish(block, (hits * self.test[at[-1]]).sum(-1))
+
+    def _finish(self, block: Block, correct: Tensor) -> None:
+        at = _slices(block)
+        self.correct[at] = correct
         self.advance(prod(map(len, block)) - int(self.done[at].sum()))
         self.done[at] = True

@@ -15,20 +15,26 @@ def channel_key(name: str) -> str:
     return _OLD_NAMES.get(key, key)
 
 
-def find_channels(wanted: Sequence[str], present: Sequence[str], where: str) -> list[int]:
+def find_channels(wanted: Sequence[str], channels: Sequence[str], where: str) -> list[int]:
     """The position of each wanted channel. An exact name goes before another spelling."""
     spellings: dict[str, list[int]] = {}
-    for index, name in enumerate(present):
+    for index, name in enumerate(channels):
         spellings.setdefault(channel_key(name), []).append(index)
     if missing := [name for name in wanted if channel_key(name) not in spellings]:
-        hint = unknown("channel", missing[0], present)
+        hint = unknown("channel", missing[0], channels)
         raise InputError(f"{where} lacks the channels {', '.join(missing)}. {hint}")
     positions = []
     for name in wanted:
         found = spellings[channel_key(name)]
-        found = [index for index in found if present[index] == name] or found
+        found = [index for index in found if channels[index] == name] or found
         if len(found) > 1:
-            twins = ", ".join(present[index] for index in found)
+            twins = ", ".join(channels[index] for index in found)
             raise InputError(f"{where} has several channels that could be {name}: {twins}.")
         positions.append(found[0])
     return positions
+
+
+def present(wanted: Sequence[str], channels: Sequence[str]) -> list[str]:
+    """Those of the wanted channels that are there, in any spelling."""
+    keys = set(map(channel_key, channels))
+    return [name for name in wanted if channel_key(name) in keys]

@@ -1,0 +1,93 @@
+"""Decoding a signal as it arrives."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbci.errors import InputError
+from torchbci.functional.precision import no_autocast
+from torchbci.modules.pipeline import Pipeline, has
+from torchbci.modules.step import Step
+from torchbci.modules.values import as_value
+from torchbci.search.grid_search import GridSearch
+
+
+def _leaves(step: nn.Module, name: str) -> Iterator[tuple[str, nn.Module]]:
+    if isinstance(step, GridSearch):
+        step = step.best
+    if isinstance(step, Pipeline):
+        for inner_name, inner in step.settings().items():
+            yield from _leaves(inner, inner_name)
+    else:
+        yield name, step
+
+
+def _causal_steps(model: nn.Module) -> list[Step]:
+    steps = []
+    for name, step in _leaves(model, "model"):
+        if not (isinstance(step, Step) and step.causal):
+            if hasattr(step, "argument_names") and "causal" in step.argument_names():  # type: ignore[operator]
+                reason = (
+                    "is a zero-phase filter, which needs later samples. Fit it with causal=true."
+                )
+            elif has(step, "keeps_time"):
+                reason = "needs later samples."
+            else:
+                reason = "works on whole trials. Use SlidingLogPower and SampleWise."
+            raise InputError(f"Cannot stream: the step {name!r} ({type(step).__name__}) {reason}")
+        step._check_fitted()
+        steps.append(step)
+    return steps
+
+
+class Stream:
+    """Feeds a fitted causal model with chunks of any size, and keeps its state between them.
+
+    The outputs, joined, equal those for the whole signal. A chunk that is refused leaves the
+    state as it was.
+
+    Example:
+        >>> stream = Stream(model)
+        >>> scores = stream(chunk)  # (channels, times) in microvolts -> (times, classes)
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        rows: Sequence[int] | None = None,
+        n_channels: int | None = None,
+        device: torch.device | None = None,
+    ) -> None:
+        self._steps = _causal_steps(model)
+        self._rows, self._n_channels, self._device = rows, n_channels, device
+        self.reset()
+
+    def reset(self) -> None:
+        """Start again, as at the beginning of a run."""
+        self._states: list[Any] = [None] * len(self._steps)
+
+    @torch.no_grad()
+    def __call__(self, chunk: Any) -> Tensor:
+        x = as_value(chunk)
+        assert isinstance(x, Tensor)
+        if x.ndim != 2 or len(x) != (self._n_channels or len(x)):
+            expected = self._n_channels or "channels"
+            raise InputError(f"A chunk must be ({expected}, times), got shape {tuple(x.shape)}.")
+        x = (x if self._rows is None else x[list(self._rows)]).to(self._device)
+        if not x.isfinite().all():
+            raise InputError("The chunk holds NaN or infinite samples. Call reset() after a gap.")
+        if not x.shape[-1]:
+            out = self._advance(x.new_zeros(len(x), 1))[0]
+            return out[..., :0] if self._steps[-1].keeps_time else out[:0]
+        out, self._states = self._advance(x)
+        return out
+
+    def _advance(self, x: Tensor) -> tuple[Tensor, list[Any]]:
+        states = []
+        with no_autocast(x.device):
+            for step, state in zip(self._steps, self._states, strict=True):
+                x, state = step.stream(x, state)
+                states.append(state)
+        return x, states

@@ -1,0 +1,69 @@
+"""The whitening and the joint diagonaliser that ICA and multi-class CSP share."""
+
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from torchbci.errors import InputError
+from torchbci.functional.iteration import State, iterate
+from torchbci.functional.linalg import eigh, identity_like, orient
+
+
+def whitening(covariance: Tensor, tolerance: float, most: int | None = None) -> Tensor:
+    """A matrix that turns ``covariance (..., C, C)`` into the identity: (..., K, C).
+
+    With all C directions it is the symmetric inverse root. Where the lowest rank in the batch or
+    ``most`` allows fewer, it keeps the strongest.
+    """
+    values, vectors = eigh(covariance)
+    rank = int((values > tolerance * values.sum(-1, keepdim=True)).sum(-1).min())
+    if not rank:
+        raise InputError("The training signals are flat: their rank is 0.")
+    count = min(rank, most or rank)
+    rows = vectors.mT[..., -count:, :] * values[..., -count:, None].rsqrt()
+    return vectors @ rows if count == covariance.shape[-1] else orient(rows.flip(-2))
+
+
+@cache
+def _rounds(size: int) -> list[list[tuple[int, int]]]:
+    """A round-robin tournament: each pair of axes meets once, and no axis twice in a round."""
+    seats, rounds = list(range(size + size % 2)), []
+    for _ in range(len(seats) - 1):
+        pairs = zip(seats[: len(seats) // 2], reversed(seats), strict=False)
+        rounds.append([(min(pair), max(pair)) for pair in pairs if size not in pair])
+        seats.insert(1, seats.pop())
+    return rounds
+
+
+def joint_diagonalizer(matrices: Tensor, max_iter: int, tol: float, name: str) -> Tensor:
+    """The rotation R that makes every ``R M Rᵀ`` as diagonal as possible, by Jacobi angles.
+
+    The rotations of disjoint pairs of axes are applied at once. It stops when a sweep gains less
+    than ``tol²`` of the matrices' energy.
+
+    Shape:
+        matrices (..., count, n, n), symmetric -> (..., n, n)
+    """
+    identity = identity_like(matrices).expand_as(matrices[..., 0, :, :])
+    if matrices.shape[-1] == 1:
+        return identity
+    rounds = torch.tensor(_rounds(matrices.shape[-1]), device=matrices.device).mT
+    energy = matrices.square().sum((-3, -2, -1)).clamp_min(torch.finfo(matrices.dtype).tiny)
+
+    def sweep(state: State) -> tuple[State, Tensor]:
+        (rotation, current), gain = state, torch.zeros_like(energy)
+        for p, q in rounds:
+            split, coupling = current[..., p, p] - current[..., q, q], 2 * current[..., p, q]
+            along = (split.square() - coupling.square()).sum(-2)
+            across = 2 * (split * coupling).sum(-2)
+            angle = torch.atan2(across, along) / 4
+            gain = gain + (torch.hypot(along, across) * (2 * angle).sin().square()).sum(-1) / 2
+            turn = identity.clone()
+            turn[..., p, p] = turn[..., q, q] = angle.cos()
+            turn[..., p, q], turn[..., q, p] = angle.sin(), -angle.sin()
+            rotation = turn @ rotation
+            current = turn.unsqueeze(-3) @ current @ turn.mT.unsqueeze(-3)
+        return (rotation, current), (gain / energy).sqrt()
+
+    return iterate(sweep, (identity, matrices), max_iter, tol, name)[0]

@@ -1,0 +1,46 @@
+"""Fixed-point iteration over a batch of problems."""
+
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchbci.errors import ConvergenceWarning
+
+State = tuple[Tensor, ...]
+
+
+def where_problems(condition: Tensor, chosen: State, other: State) -> State:
+    """`torch.where` for tuples of tensors whose first axes are those of ``condition``."""
+    pairs = zip(chosen, other, strict=True)
+    parts = (
+        torch.where(condition[(..., *[None] * (a.ndim - condition.ndim))], a, b) for a, b in pairs
+    )
+    return tuple(parts)
+
+
+def iterate(
+    update: Callable[[State], tuple[State, Tensor]],
+    state: State,
+    max_iter: int,
+    tol: float,
+    name: str | None,
+) -> State:
+    """Repeat ``update``, which returns the next state and each problem's distance from its goal.
+
+    A problem stands still once it is within ``tol``, so its result does not depend on the others
+    in the batch. With a ``name``, reaching ``max_iter`` raises a warning.
+    """
+    active = torch.ones((), dtype=torch.bool, device=state[0].device)
+    tol = max(tol, 100 * torch.finfo(state[0].dtype).eps)
+    for _ in range(max_iter):
+        moved, distance = update(state)
+        state = where_problems(active.expand_as(distance), moved, state)
+        active = active & ~(distance <= tol)
+        if not active.any():
+            return state
+    if name is not None:
+        message = f"{name} did not converge within {max_iter} iterations."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return state

@@ -1,0 +1,121 @@
+"""Common spatial patterns, in one band or in a bank of them."""
+
+from typing import Any, Literal, get_args
+
+import torch
+from torch import Tensor
+
+from torchbci.errors import InputError, check_choice, check_count
+from torchbci.functional.csp import Order, class_covariances, signal_rank, two_class_filters
+from torchbci.functional.moments import Moments, Shrinkage, as_moments
+from torchbci.functional.multiclass_csp import joint_filters, one_vs_rest_filters
+from torchbci.functional.weighting import shares
+from torchbci.modules.spatial import SpatialFilter, check_shrinkage
+from torchbci.modules.values import Kind, class_members
+
+
+class CSP(SpatialFilter):
+    """Common spatial patterns, from signals or from covariances.
+
+    The filters solve ``C0 w = eigenvalue * (C0 + C1) w`` for the class means of the trial
+    covariances, within the rank of the signal, and are scaled to ``w (C0 + C1) w = 1``.
+
+    Args:
+        n_filters: how many to keep
+        order: "ends" takes the largest and the smallest eigenvalues in turn; "distance" those
+            farthest from 0.5, as MNE and pyRiemann do
+        normalize: divide each trial's covariance by its trace
+        shrinkage: of each trial's covariance: None, a share from 0 to 1, or "oas"
+        center: subtract each channel's mean within a trial
+        allow_fewer: keep as many filters as the rank allows, where more would be an error
+        multiclass: "one_vs_rest" keeps ``n_filters`` for each class; "joint" diagonalises all
+            classes together and keeps ``n_filters`` in all, but passes no gradient through its fit
+    """
+
+    takes: tuple[Kind, ...] = (Kind.SIGNALS, Kind.COVARIANCES)
+    fitted = (*SpatialFilter.fitted, "eigenvalues")
+    batched = ("shrinkage",)
+    supervised = second_order = True
+    eigenvalues: Tensor
+
+    def __init__(
+        self,
+        n_filters: int = 4,
+        *,
+        order: Order = "ends",
+        normalize: bool = True,
+        shrinkage: Shrinkage = None,
+        center: bool = True,
+        allow_fewer: bool = False,
+        multiclass: Literal["one_vs_rest", "joint"] = "one_vs_rest",
+    ) -> None:
+        super().__init__()
+        check_count("n_filters", n_filters)
+        check_choice("order", order, get_args(Order))
+        check_choice("multiclass", multiclass, ["one_vs_rest", "joint"])
+        check_shrinkage(shrinkage, "oas")
+        self.n_filters, self.order, self.normalize = n_filters, order, normalize
+        self.shrinkage, self.center, self.allow_fewer = shrinkage, center, allow_fewer
+        self.multiclass = multiclass
+
+    def _fit(self, x: Tensor | Moments, y: Tensor, weight: Tensor) -> None:
+        self._solve(as_moments(x), class_members(y, weight), self.shrinkage)
+
+    def _most_filters(self, rank: int) -> int:
+        return rank
+
+    def _solve(self, moments: Moments, member: Tensor, shrinkage: Shrinkage) -> None:
+        covariances = class_covariances(
+            moments, member, normalize=self.normalize, center=self.center, shrinkage=shrinkage
+        )
+        count, rank = self.n_filters, int(signal_rank(covariances).min())
+        if count > rank and not (self.allow_fewer and rank):
+            raise InputError(
+                f"CSP was asked for {count} filters, but the signal has rank {rank} "
+                f"({moments.shape[-1]} channels). Lower n_filters or set allow_fewer=True."
+            )
+        count = count if count <= rank else self._most_filters(rank)
+        if member.shape[-2] == 2:
+            solution = two_class_filters(covariances, count, self.order)
+        elif self.multiclass == "joint":
+            solution = joint_filters(covariances, count, shares(member.sum(-1)))
+        else:
+            solution = one_vs_rest_filters(covariances, count, self.order)
+        self._store_all(moments.dtype, *solution)
+
+    def workspace(self, shape: torch.Size, moments: bool) -> int:
+        solver = 12 * shape[1:-1].numel() * shape[-2]
+        return solver + (0 if moments else 3 * shape[:-1].numel() * max(shape[-2:]))
+
+
+class FBCSP(CSP):
+    """`CSP` in each band of a `FilterBank`. The filters of all bands become the output's channels.
+
+    With an even ``n_filters``, channels 2k and 2k + 1 are partners, as `MIBIF` expects.
+
+    Shape:
+        (..., trials, bands, channels, times) -> (..., trials, bands * filters, times)
+    """
+
+    takes = (Kind.BANDS,)
+    gives = Kind.SIGNALS
+    second_order = False
+
+    def _fit(self, x: Any, y: Tensor, weight: Tensor) -> None:
+        shrinkage = self.shrinkage
+        shrinkage = shrinkage.unsqueeze(-1) if isinstance(shrinkage, Tensor) else shrinkage
+        member = class_members(y, weight).unsqueeze(-3)
+        self._solve(Moments.of_signals(x.transpose(-4, -3)), member, shrinkage)
+
+    def _most_filters(self, rank: int) -> int:
+        return max(rank - rank % 2, 1)
+
+    def _transform(self, x: Any) -> Tensor:
+        return self.stream(x, None)[0]
+
+    def stream(self, chunk: Tensor, state: Any) -> tuple[Tensor, Any]:
+        self._check_size(chunk, -3, self.filters.shape[-3], "bands")
+        self._check_size(chunk, -2, self.filters.shape[-1], "channels")
+        filters = self.filters.to(chunk.dtype)
+        formula = "bkc,...bcs->...bks" if filters.ndim == 3 else "...bkc,...tbcs->...tbks"
+        return torch.einsum(formula, filters, chunk).flatten(-3, -2), None

@@ -1,0 +1,102 @@
+"""Heads that model each class with Gaussians."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchbci.errors import check_count
+from torchbci.functional.gaussians import (
+    Gaussians,
+    fit_class_gaussians,
+    fit_class_mixtures,
+    log_densities,
+)
+from torchbci.functional.precision import precise, precise_like, safe_divide
+from torchbci.functional.weighting import spread, weighted_mean
+from torchbci.modules.linear import Head
+from torchbci.modules.spatial import check_shrinkage
+from torchbci.modules.step import check_range
+from torchbci.modules.values import class_members
+
+
+class _GaussianHead(Head):
+    """Standardises the features, so that shrinkage does not depend on their units."""
+
+    fitted = ("centre", "gain", *Gaussians._fields)
+    trainable = ("means", "whiteners")
+    centre: Tensor
+    gain: Tensor
+
+    def _solve(self, x: Tensor, member: Tensor) -> Gaussians:
+        raise NotImplementedError
+
+    def _fit(self, x: Tensor, y: Tensor, weight: Tensor) -> None:
+        centre = weighted_mean(precise(x), weight)
+        scale = spread(x - centre, weight, centre)
+        gain = safe_divide((scale > 0).to(scale.dtype), scale)
+        standard = (x - centre) * gain * (weight.unsqueeze(-1) > 0)
+        self._store_all(x.dtype, centre, gain, *self._solve(standard, class_members(y, weight)))
+
+    def _transform(self, x: Tensor) -> Tensor:
+        self._check_size(x, -1, self.centre.shape[-1], "features")
+        gaussians = Gaussians(*(precise(getattr(self, name)) for name in Gaussians._fields))
+        densities = log_densities((precise(x) - self.centre) * self.gain, gaussians)
+        return densities.logsumexp(-2).mT.to(x.dtype)
+
+    def workspace(self, shape: torch.Size, moments: bool) -> int:
+        return 24 * (shape.numel() + shape[-1] ** 2)
+
+
+class QDA(_GaussianHead):
+    """Quadratic discriminant analysis. The softmax of its scores is the posterior probability.
+
+    Args:
+        shrinkage: of each class's covariance: a share from 0 to 1, or "oas". With None, only a
+            class with too few trials for its features is shrunk, by the OAS rule.
+    """
+
+    batched = ("shrinkage",)
+
+    def __init__(self, shrinkage: float | Tensor | Literal["oas"] | None = None) -> None:
+        super().__init__()
+        check_shrinkage(shrinkage, "oas")
+        self.shrinkage = shrinkage
+
+    def _solve(self, x: Tensor, member: Tensor) -> Gaussians:
+        return fit_class_gaussians(x, member, self.shrinkage)
+
+
+class Mahalanobis(QDA):
+    """Scores of minus half the squared Mahalanobis distance, by each class's own covariance."""
+
+    def _solve(self, x: Tensor, member: Tensor) -> Gaussians:
+        gaussians = super()._solve(x, member)
+        return gaussians._replace(offsets=torch.zeros_like(gaussians.offsets))
+
+
+class GaussianMixture(_GaussianHead):
+    """A mixture of Gaussians for each class, started from equal parts along the class's main axis.
+
+    Args:
+        ridge: added to each variance, in units of the feature's overall variance
+    """
+
+    batched = ("ridge",)
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        ridge: float | Tensor = 0.1,
+        max_iter: int = 500,
+        tol: float = 1e-4,
+    ) -> None:
+        super().__init__()
+        check_count("n_components", n_components)
+        check_count("max_iter", max_iter)
+        check_range("ridge", ridge, 0, torch.inf)
+        self.n_components, self.ridge, self.max_iter, self.tol = n_components, ridge, max_iter, tol
+
+    def _solve(self, x: Tensor, member: Tensor) -> Gaussians:
+        ridge = precise_like(self.ridge, x)
+        return fit_class_mixtures(x, member, self.n_components, ridge, self.max_iter, self.tol)

@@ -1,0 +1,73 @@
+"""Feature selection that keeps the shape: what is not chosen becomes zero.
+
+Every head ignores a constant feature, and the number of features to keep stays a batch axis.
+"""
+
+import torch
+from torch import Tensor
+
+from torchbci.errors import InputError
+from torchbci.functional.information import mutual_information
+from torchbci.functional.precision import precise
+from torchbci.modules.step import Step, check_counts
+from torchbci.modules.values import Kind, as_tensor, class_members
+
+
+class KeepFirst(Step):
+    """Keep the first ``count`` features. Behind `CSP` this tunes the number of filters in one fit.
+
+    Args:
+        normalize: the features are log powers; make them log shares of the kept power
+    """
+
+    takes = (Kind.FEATURES,)
+    batched = ("count",)
+
+    def __init__(self, count: int | Tensor, normalize: bool = False) -> None:
+        super().__init__()
+        check_counts("count", count)
+        self.count, self.normalize = count, normalize
+
+    def _transform(self, x: Tensor) -> Tensor:
+        count = as_tensor(self.count, x.device)[..., None, None]
+        kept = torch.arange(x.shape[-1], device=x.device) < count
+        if self.normalize:
+            x = torch.where(kept, x, -torch.inf).log_softmax(-1)
+        return torch.where(kept, x, 0)
+
+
+class MIBIF(Step):
+    """Keep the ``count`` features of highest mutual information with the class.
+
+    Args:
+        partners: also keep the feature from the other end of the same CSP spectrum. Features
+            2k and 2k + 1 are partners.
+    """
+
+    takes = (Kind.FEATURES,)
+    fitted = ("information", "selected")
+    batched = ("count",)
+    supervised = True
+    information: Tensor
+    selected: Tensor
+
+    def __init__(self, count: int | Tensor = 4, partners: bool = True) -> None:
+        super().__init__()
+        check_counts("count", count)
+        self.count, self.partners = count, partners
+
+    @torch.no_grad()
+    def _fit(self, x: Tensor, y: Tensor, weight: Tensor) -> None:
+        if self.partners and x.shape[-1] % 2:
+            raise InputError(f"{x.shape[-1]} features do not pair up. Set partners=False.")
+        information = mutual_information(precise(x), class_members(y, weight))
+        # Features that each separate the classes completely tie; the first of them wins.
+        order = information.round(decimals=6).argsort(dim=-1, descending=True, stable=True)
+        selected = order.argsort(-1) < as_tensor(self.count, x.device).unsqueeze(-1)
+        if self.partners:
+            selected = selected.unflatten(-1, (-1, 2)).any(-1).repeat_interleave(2, -1)
+        self._store(information=information.to(x.dtype), selected=selected)
+
+    def _transform(self, x: Tensor) -> Tensor:
+        self._check_size(x, -1, self.selected.shape[-1], "features")
+        return torch.where(self.selected.unsqueeze(-2), x, 0)
