@@ -4,6 +4,7 @@ defaults:
   - data: simulated
   - pipeline: csp_lda
   - protocol: kfold
+  - trainer: default
   - experiment: null
 
 out: outputs/${now:%Y-%m-%d_%H-%M-%S}

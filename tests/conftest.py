@@ -50,3 +50,12 @@ def path(request):
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def moabb_home(tmp_path, monkeypatch):
+    """Keep MOABB's and MNE's settings and caches out of the user's home."""
+    monkeypatch.setenv("_MNE_FAKE_HOME_DIR", str(tmp_path))
+    for name in ("MNE_DATA", "MOABB_RESULTS"):
+        monkeypatch.setenv(name, str(tmp_path))
+    return tmp_path

@@ -28,6 +28,7 @@ from .modules.ica import ICA as ICA
 from .modules.ica import MotorSources as MotorSources
 from .modules.ica import RemoveOcular as RemoveOcular
 from .modules.linear import LDA as LDA
+from .modules.linear import LogisticRegression as LogisticRegression
 from .modules.linear import Ridge as Ridge
 from .modules.neighbors import KNN as KNN
 from .modules.neighbors import KernelRidge as KernelRidge
@@ -43,8 +44,12 @@ from .modules.spatial import Covariance as Covariance
 from .modules.spatial import PickChannels as PickChannels
 from .modules.step import Step as Step
 from .modules.svm import SVM as SVM
+from .modules.tangent import TangentSpace as TangentSpace
 from .modules.temporal import Crop as Crop
 from .modules.temporal import Resample as Resample
 from .modules.values import Kind as Kind
 from .search.grid_search import GridSearch as GridSearch
 from .search.windows import window_grid as window_grid
+from .training.network import Network as Network
+from .training.trained import FineTune as FineTune
+from .training.trained import TrainFrontEnd as TrainFrontEnd

@@ -22,12 +22,17 @@ class ConvergenceWarning(UserWarning):
     """An iterative method stopped at its limit, or diverged."""
 
 
+def nearest(value: object, choices: Iterable[object]) -> str:
+    """A sentence that names the choices most like the value, or nothing if none is."""
+    by_lowercase = {str(choice).lower(): str(choice) for choice in choices}
+    near = [by_lowercase[name] for name in get_close_matches(str(value).lower(), by_lowercase)]
+    return f" Did you mean {' or '.join(near)}?" if near else ""
+
+
 def unknown(what: str, value: object, choices: Iterable[object]) -> InputError:
     """Build the error for a name that is not among the choices, with the nearest ones."""
     names = [str(choice) for choice in choices]
-    by_lowercase = {name.lower(): name for name in names}
-    near = [by_lowercase[name] for name in get_close_matches(str(value).lower(), by_lowercase)]
-    hint = f" Did you mean {' or '.join(near)}?" if near else ""
+    hint = nearest(value, names)
     shown = ", ".join(names[:_MOST_CHOICES_SHOWN]) or "none"
     more = f", ... ({len(names)} in all)" if len(names) > _MOST_CHOICES_SHOWN else ""
     return InputError(f"Unknown {what} {value!r}.{hint} Choices: {shown}{more}.")

@@ -6,7 +6,7 @@ import torchbci as tb
 from tests.helpers import noise_recording
 from torchbci.data import make_trials
 from torchbci.evaluation.metrics import score_metrics
-from torchbci.evaluation.protocols import make_protocol
+from torchbci.evaluation.study import make_protocol
 
 
 def split(window=(0.5, 3.5), sessions="abc", **protocol):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 
 import torchbci as tb
-from torchbci.evaluation.separation import known_mixture
 from tests.helpers import blobs, mixed, planted
+from torchbci.evaluation.separation import known_mixture
 
 TRIALS = 24
 NAMES = ["C3", "Cz", "C4", "Fp1"]
@@ -99,6 +99,15 @@ CASES = {
     "KNN": Case(lambda: tb.KNN(3, smooth=0.5), features),
     "GaussianMixture": Case(tb.GaussianMixture, features),
     "BayesianMLP": Case(lambda: tb.BayesianMLP(max_iter=15), features, 1e-6),
+    "TangentSpace": Case(lambda: tb.TangentSpace(tol=1e-10), differentiable_fit=True),
+    "LogisticRegression": Case(tb.LogisticRegression, features, differentiable_fit=True),
+    "LogisticRegression-wide": Case(
+        tb.LogisticRegression, lambda: blobs(TRIALS, 30), differentiable_fit=True
+    ),
+    "FineTune": Case(lambda: tb.FineTune(csp_lda(), {"max_epochs": 1, "patience": 0})),
+    "TrainFrontEnd": Case(lambda: tb.TrainFrontEnd(csp_lda(), {"max_epochs": 1})),
+    # A network computes in float32.
+    "Network": Case(lambda: tb.Network(trainer={"max_epochs": 1}), tolerance=1e-5),
     "Pipeline": Case(csp_lda, differentiable_fit=True),
     "GridSearch": Case(lambda: tb.GridSearch(csp_lda(), {"bandpass.low": [4, 8, 12]}, cv=3)),
 }

@@ -55,7 +55,7 @@ def test_zero_weight_trials_are_unseen(case, garbage):
 @every_case
 def test_gradcheck_in_the_input(case):
     x, y = case.data()
-    step = case.make().fit(x, y)
+    step = case.make().fit(x, y).double()
     assert torch.autograd.gradcheck(step, x[:2].clone().requires_grad_(), fast_mode=True)
 
 
@@ -96,7 +96,7 @@ def test_float32_follows_float64(case, device):
 def test_a_trial_alone_scores_as_in_a_batch(case):
     x, y = case.data()
     step = case.make().fit(x, y)
-    assert_near(step(x[3:4]), step(x)[3:4], 1e-9)
+    assert_near(step(x[3:4]), step(x)[3:4], case.tolerance)
 
 
 @every_case

@@ -1,5 +1,6 @@
 """Running a command under Hydra, with Hydra's errors reworded for the user."""
 
+import argparse
 import os
 import re
 import sys
@@ -7,11 +8,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.resources import files
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import yaml
 
 from torchbci.errors import InputError, unknown
+from torchbci.text import decode
 
 Config = dict[str, Any]
 
@@ -42,6 +45,8 @@ def _known_keys(config_name: str, arguments: list[str]) -> list[str]:
 
 def _reworded(error: Exception, config_name: str, arguments: list[str]) -> InputError:
     text = str(error)
+    if match := re.search(r"Cannot find primary config '([^']*)'", text):
+        return InputError(f"There is no {match[1]}.yaml. Name its folder with --config-dir.")
     if match := re.search(r"Could not find '([\w/]+)/([^'/]*)'", text):
         return unknown(match[1], match[2], getattr(error, "options", None) or choices(match[1]))
     if match := re.search(r"Could not override '([^']+)'", text):
@@ -58,9 +63,7 @@ def _reworded(error: Exception, config_name: str, arguments: list[str]) -> Input
 def _command_line(arguments: list[str]) -> Iterator[None]:
     """Hydra reads ``sys.argv``, and prints a traceback and exits unless told to raise."""
     argv, flag = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    # Hydra's parser wants all flags on one side of the overrides.
-    sweep = [argument for argument in arguments if argument in ("-m", "--multirun")]
-    sys.argv = ["torchbci", *sweep, *(argument for argument in arguments if argument not in sweep)]
+    sys.argv = ["torchbci", *arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
         yield
@@ -68,6 +71,43 @@ def _command_line(arguments: list[str]) -> Iterator[None]:
         sys.argv = argv
         if flag is None:
             del os.environ["HYDRA_FULL_ERROR"]
+
+
+def _clean_folder(folder: Path, scratch: Path) -> Path:
+    """A user's configuration folder, or a copy if some file is not the plain UTF-8 Hydra needs."""
+    if not folder.is_dir():
+        raise InputError(f"The configuration folder {folder} does not exist.")
+    texts, is_plain = {}, True
+    for file in (found for depth in ("", "*/", "*/*/") for found in folder.glob(f"{depth}*.yaml")):
+        content = file.read_bytes()
+        try:
+            texts[file] = decode(content)
+        except InputError as error:
+            raise InputError(f"{file}: {error}") from error
+        is_plain &= texts[file].encode() == content.replace(b"\r\n", b"\n")
+    if is_plain:
+        return folder
+    for file, text in texts.items():
+        copy = scratch / file.relative_to(folder)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        copy.write_text(text, encoding="utf-8")
+    return scratch
+
+
+def _for_hydra(arguments: list[str], scratch: Path) -> list[str]:
+    """Put the flags first, as Hydra's parser wants, with the user's folder made readable."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    parser.add_argument("--config-dir", "-cd", "--config-path", "-cp", type=Path)
+    parser.add_argument("--config-name", "-cn")
+    parser.add_argument("--multirun", "-m", action="store_true")
+    try:
+        known, rest = parser.parse_known_args(arguments)
+    except argparse.ArgumentError as error:
+        raise InputError(str(error)) from error
+    flags = ["--multirun"] * known.multirun
+    if known.config_dir:
+        flags += ["--config-dir", str(_clean_folder(known.config_dir.resolve(), scratch))]
+    return flags + (["--config-name", known.config_name] if known.config_name else []) + rest
 
 
 def _resolved(config: Any, start: Path) -> Config:
@@ -80,8 +120,8 @@ def _resolved(config: Any, start: Path) -> Config:
     hydra = HydraConfig.get()
     if hydra.mode == RunMode.MULTIRUN:
         plain["out"] = hydra.runtime.output_dir
-    for section, key in ((plain, "out"), (plain, "model"), (plain["data"], "root")):
-        if section.get(key) is not None:
+    for section, key in ((plain, "out"), (plain, "model"), (plain.get("data"), "root")):
+        if isinstance(section, dict) and section.get(key) is not None:
             section[key] = str((start / Path(str(section[key])).expanduser()).resolve())
     return plain
 
@@ -99,7 +139,7 @@ def run_configured(job: Callable[[Config], None], config_name: str, arguments: l
         job(_resolved(config, start))
 
     try:
-        with _command_line(arguments):
+        with TemporaryDirectory() as scratch, _command_line(_for_hydra(arguments, Path(scratch))):
             task()
     except MissingMandatoryValue as error:
         raise InputError(f"Set {error.full_key}=... on the command line.") from error

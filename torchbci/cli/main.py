@@ -10,6 +10,8 @@ from torchbci.errors import InputError, unknown
 
 COMMANDS = {
     "train": "evaluate pipelines on a data set, and save results and decoders",
+    "predict": "decode new recordings with a saved decoder",
+    "inspect": "show what a recording holds, and how to train on it",
 }
 
 

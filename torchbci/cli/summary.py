@@ -9,6 +9,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from torchbci.data.trials import remarks
 from torchbci.evaluation.comparison import comparison_tables, variant_recipes
 from torchbci.evaluation.runner import Outcome
 from torchbci.evaluation.separation import separation_table
@@ -57,10 +58,8 @@ def print_outcome(outcome: Outcome) -> None:
     state = "kept from an earlier run" if outcome.resumed else "done"
     sizes = f"{len(record['trials'])} trials, {len(record['channels'])} channels"
     print(f"Subject {outcome.subject}: {sizes}, {record['sfreq']:g} Hz, {state}", flush=True)
-    for reason, count in record["dropped"].items():
-        print(f"  Dropped {count} trial(s): {reason}.")
-    for notice in record["notices"]:
-        print(f"  {notice}")
+    for remark in remarks(record["dropped"], record["notices"]):
+        print(f"  {remark}")
 
 
 def print_summary(records: Sequence[Mapping[str, Any]], config: Mapping[str, Any]) -> None:

@@ -1,6 +1,15 @@
+from .bci3_4a import BCI3_4a as BCI3_4a
+from .bids import BIDS as BIDS
 from .dataset import Dataset as Dataset
 from .eegmmi import EEGMMI as EEGMMI
 from .epoching import make_trials as make_trials
+from .files import Files as Files
+from .graz import BCI3_3a as BCI3_3a
+from .graz import BCI4_2a as BCI4_2a
+from .graz import BCI4_2b as BCI4_2b
+from .moabb import MOABB as MOABB
+from .osman import Osman as Osman
+from .reading import read as read
 from .recording import Recording as Recording
 from .simulated import Simulated as Simulated
 from .trials import Trials as Trials

@@ -3,9 +3,12 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, Literal
 
 from torchbci.data.epoching import make_trials
+from torchbci.data.reading import existing
 from torchbci.data.recording import Recording
 from torchbci.data.trials import Trials
 from torchbci.errors import InputError, check_choice, unknown
@@ -18,6 +21,22 @@ def _number(name: str) -> int | None:
     return int(digits[0]) if len(digits) == 1 else None
 
 
+def natural_order(name: str) -> list[Any]:
+    """A sort key that puts run2 before run10."""
+    return [
+        int(part) if k % 2 else part.casefold() for k, part in enumerate(re.split(r"(\d+)", name))
+    ]
+
+
+def required_root(root: str | Path | None, folder: bool = True) -> Path:
+    """Check the setting ``data.root``."""
+    if root is None:
+        raise InputError("Say where the files are: data.root=PATH.")
+    if not (path := existing(root)).is_dir() and folder:
+        raise InputError(f"data.root={path} is a file; this data set needs its folder.")
+    return path
+
+
 class Dataset(ABC):
     """Subjects whose recordings are read one subject at a time.
 
@@ -26,12 +45,14 @@ class Dataset(ABC):
         classes: in the order of their indices; None for the sorted labels
         imagery: the default epoch, in seconds from the cue
         trial_seconds: the length of the whole trial
+        needs_every_class: a subject that lacks a class is an error; prediction turns this off
     """
 
     name: str
     classes: tuple[str, ...] | None = None
     imagery: tuple[float, float] = (0.5, 3.5)
     trial_seconds: float = 4.0
+    needs_every_class: bool = True
 
     def __init__(self, subjects: Subjects = None) -> None:
         self._wanted = [subjects] if isinstance(subjects, int | str) else subjects
@@ -43,6 +64,10 @@ class Dataset(ABC):
     @abstractmethod
     def recordings(self, subject: str) -> list[Recording]:
         """A subject's runs in recorded order."""
+
+    def reading(self, subject: str) -> dict[str, Any]:
+        """The settings of ``data=files`` by which a decoder can read this subject's next file."""
+        return {}
 
     def subjects(self) -> list[str]:
         """The subjects asked for, by name or by the number in their name; else all."""
@@ -83,6 +108,8 @@ class Dataset(ABC):
         recordings = self.recordings(subject)
         start, end = self.imagery if span == "imagery" else (0.0, self.trial_seconds)
         for first, last in {recording.extent for recording in recordings if recording.extent}:
+            if min(end, last) - max(start, first) < 1:
+                start = 0.0 if last > 0 else first
             start, end = max(start, first), min(end, last)
         trials = make_trials(
             recordings,
@@ -100,4 +127,6 @@ class Dataset(ABC):
                 f"Subject {subject} has no usable trial of {lacking}. "
                 f"Trials found: {found}; dropped: {trials.dropped or 'none'}."
             )
+        if unlabelled := int(trials.table["label"].isna().sum()):
+            trials = replace(trials, dropped=trials.dropped | {"no label": unlabelled})
         return trials.of_classes(trials.classes)

@@ -6,10 +6,12 @@ from collections.abc import Container
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from torchbci.data.dataset import Dataset, Subjects
+from torchbci.data.dataset import Dataset, Subjects, required_root
+from torchbci.data.events import EventMap
+from torchbci.data.readers.options import ReadOptions
+from torchbci.data.reading import read_file
 from torchbci.data.recording import Recording
 from torchbci.errors import InputError, check_choice
 
@@ -31,27 +33,12 @@ def _standard_name(dotted: str) -> str:
 
 
 def _read(path: Path, events: dict[str, str], run: str) -> Recording:
-    import mne
-
-    try:
-        raw = mne.io.read_raw_edf(path, preload=True, verbose="error")
-    except (ValueError, OSError, IndexError, AssertionError) as error:
-        raise InputError(f"{path} is not a readable EDF file: {error}") from error
-    signal = (raw.get_data() * 1e6).astype(np.float32)
-    # Some files end in zeros, which are no EEG.
-    signal[:, signal.shape[1] - np.argmax(signal.any(0)[::-1]) :] = np.nan
-    cues = [(a["onset"], events[a["description"]]) for a in raw.annotations
-            if a["description"] in events]  # fmt: skip
-    return Recording(
-        signal=signal,
-        sfreq=raw.info["sfreq"],
-        channels=tuple(map(_standard_name, raw.ch_names)),
-        kinds=tuple("eeg" for _ in signal),
-        onsets=tuple(float(onset) for onset, _ in cues),
-        labels=tuple(label for _, label in cues),
-        run=run,
-        baseline=not events,
-    )
+    (recording,) = read_file(path, ReadOptions())
+    channels = tuple(map(_standard_name, recording.channels))
+    if not events:
+        return replace(recording, channels=channels, onsets=(), labels=(), run=run, baseline=True)
+    classes = EventMap({name: code for code, name in events.items()})
+    return classes.apply([replace(recording, channels=channels, run=run)])[0]
 
 
 class EEGMMI(Dataset):
@@ -76,7 +63,7 @@ class EEGMMI(Dataset):
     ) -> None:
         super().__init__(subjects)
         check_choice("data.task", task, _TASKS)
-        self.root = None if root is None else Path(root).expanduser()
+        self.root = None if root is None else required_root(root)
         self.events = {run - executed: events for run, events in _TASKS[task].items()}
         self.classes = self._classes(self.events)
         self.name = "eegmmi_executed" if executed else "eegmmi"
@@ -88,8 +75,6 @@ class EEGMMI(Dataset):
     @cached_property
     def _local_files(self) -> dict[str, dict[int, Path]]:
         assert self.root is not None
-        if not self.root.is_dir():
-            raise InputError(f"data.root={self.root} is not a folder.")
         files: dict[str, dict[int, Path]] = {}
         for folder, _, names in sorted(os.walk(self.root, followlinks=True)):
             for match in filter(None, map(_FILE_NAME.fullmatch, names)):
@@ -108,6 +93,15 @@ class EEGMMI(Dataset):
                 f"expected files such as S001/S001R{min(self.events):02d}.edf."
             )
         return names
+
+    def reading(self, subject: str) -> dict[str, Any]:
+        tasks = {tuple(events.items()) for events in self.events.values()}
+        # In four_class the same codes mean other classes in other runs.
+        return {
+            "events": {name: code for code, name in tasks.pop()}
+            if len(tasks) == 1
+            else {"cue": ["T1", "T2"]}
+        }
 
     def _download(self, subject: str) -> dict[int, Path]:
         from mne.datasets import eegbci

@@ -10,6 +10,14 @@ from torchbci.errors import call_checked, check_choice
 _CLASSES = {
     "simulated": "Simulated",
     "eegmmi": "EEGMMI",
+    "files": "Files",
+    "bci4_2a": "BCI4_2a",
+    "bci4_2b": "BCI4_2b",
+    "bci3_4a": "BCI3_4a",
+    "bci3_3a": "BCI3_3a",
+    "osman": "Osman",
+    "bids": "BIDS",
+    "moabb": "MOABB",
 }
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchbci.data.dataset import Dataset, Subjects
+from torchbci.data.limits import check_size
 from torchbci.data.recording import ChannelKind, Recording
 from torchbci.errors import InputError, check_choice, check_count
 
@@ -85,6 +86,15 @@ class Simulated(Dataset):
             raise InputError(f"data.active={active} must lie within 0 to {trial_seconds} s.")
         if not (0 <= effect <= 1 and sfreq >= 64):
             raise InputError("data.effect must lie between 0 and 1, and data.sfreq be 64 or more.")
+        check_size(
+            len(_ELECTRODES) + len(_EOG),
+            sessions
+            * runs
+            * trials_per_class
+            * n_classes
+            * (trial_seconds + pause_seconds)
+            * sfreq,
+        )
         self.class_names = self.classes = tuple(_MOTOR_SOURCES)[:n_classes]
         self.n_subjects, self.sessions, self.runs = n_subjects, sessions, runs
         self.trials_per_class, self.sfreq, self.seed = trials_per_class, float(sfreq), seed

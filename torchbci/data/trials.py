@@ -1,6 +1,6 @@
 """A subject's trials, still inside their continuous runs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -75,3 +75,10 @@ class Trials:
     def to(self, device: torch.device | str) -> Self:
         """Move the signals to a device."""
         return replace(self, runs=self.runs.map(lambda segment: segment.to(device)))
+
+
+def remarks(dropped: Mapping[str, int], notices: Sequence[str]) -> list[str]:
+    """What the user should hear about some trials."""
+    return [f"Dropped {count} trial(s): {reason}." for reason, count in dropped.items()] + [
+        *notices
+    ]

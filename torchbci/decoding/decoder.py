@@ -2,11 +2,13 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import safetensors.torch
 import torch
@@ -15,8 +17,10 @@ from torch import Tensor
 
 from torchbci.channels import find_channels
 from torchbci.data.epoching import make_trials
+from torchbci.data.pooling import aligned
+from torchbci.data.reading import format_of, read
 from torchbci.data.recording import Recording
-from torchbci.data.trials import Trials
+from torchbci.data.trials import Trials, remarks
 from torchbci.decoding.spec import build, describe, own_type, type_name
 from torchbci.decoding.streaming import Stream
 from torchbci.errors import InputError
@@ -31,7 +35,12 @@ _TENSORS = "tensors.safetensors"
 
 @dataclass
 class Decoder:
-    """A fitted model, and the channels, rate, epoch and classes that it was fitted to."""
+    """A fitted model, and the channels, rate, epoch and classes that it was fitted to.
+
+    Attributes:
+        reading: the event codes and other settings by which its training files were read
+        align: each new session is whitened by its own trials, as the training sessions were
+    """
 
     model: Step
     channels: tuple[str, ...]
@@ -39,12 +48,22 @@ class Decoder:
     window: tuple[float, float]
     classes: tuple[str, ...]
     eog: tuple[str, ...] = ()
+    reading: dict[str, Any] = field(default_factory=dict)
+    align: bool = False
 
     @classmethod
-    def of(cls, model: Step, trials: Trials) -> Self:
+    def of(cls, model: Step, trials: Trials, reading: Mapping[str, Any] | None = None) -> Self:
         """Wrap a model that was fitted to these trials."""
         eog = trials.eog if model.uses_eog else ()
-        return cls(model, trials.channels, trials.sfreq, trials.window, trials.classes, eog)
+        return cls(
+            model,
+            trials.channels,
+            trials.sfreq,
+            trials.window,
+            trials.classes,
+            eog,
+            dict(reading or {}),
+        )
 
     @property
     def device(self) -> torch.device:
@@ -52,8 +71,45 @@ class Decoder:
         tensors = reversed(self.model.state_dict().values())
         return next((tensor.device for tensor in tensors), torch.device("cpu"))
 
-    def trials(self, recordings: Sequence[Recording]) -> Trials:
-        """Bring recordings to this decoder's channels, rate and epoch."""
+    def read_options(self, source: Any, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The settings for reading a source: the given ones, then those of the training files.
+
+        Beyond the events and the channels asked for, those apply only to files of the same format.
+        """
+        path = Path(source) if isinstance(source, str | Path) else None
+        same = path is not None and (path.is_dir() or format_of(path) == self.reading.get("format"))
+        kept = {
+            k: v
+            for k, v in self.reading.items()
+            if k in ("events", "channels") or (same and k != "format")
+        }
+        return kept | {key: value for key, value in given.items() if value is not None}
+
+    def trials(self, source: Any, **options: Any) -> Trials:
+        """Bring a source, as `predict` takes it, to this decoder's channels, rate and epoch."""
+        if isinstance(source, Trials):
+            names = (source.channels, source.eog if self.eog else ())
+            if (*names, source.sfreq, source.window) != (
+                self.channels,
+                self.eog,
+                self.sfreq,
+                self.window,
+            ):
+                raise InputError(
+                    "These trials differ from the decoder's in channels, rate or epoch. "
+                    "Pass their recordings."
+                )
+            return source
+        recordings = [source] if isinstance(source, Recording) else source
+        if isinstance(source, np.ndarray | Tensor):
+            is_epoch = source.shape[-1] == round(self.window[1] * self.sfreq) - round(
+                self.window[0] * self.sfreq
+            )
+            own = {"sfreq": self.sfreq, "tmin": self.window[0] if is_epoch else 0.0}
+            own_names = [*self.channels, *self.eog]
+            recordings = read(np.asarray(source), **{**own, "channel_names": own_names, **options})
+        elif not isinstance(recordings, list | tuple):
+            recordings = read(source, **self.read_options(source, options))
         return make_trials(
             recordings,
             self.window,
@@ -65,15 +121,25 @@ class Decoder:
 
     def scores(self, trials: Trials) -> Tensor:
         """Class scores (trials, classes); a sample-wise model's are averaged over each trial."""
+        trials = aligned(trials) if self.align else trials
         with torch.no_grad():
             scores = self.model.eval()(trials.to(self.device).signals(with_eog=bool(self.eog)))
         if scores.isnan().any():
             raise InputError("The decoder gave NaN scores for this recording: a step diverged.")
         return (scores.mean(1) if scores.ndim == 3 else scores).cpu()
 
-    def predict(self, recordings: Sequence[Recording]) -> pd.DataFrame:
-        """A row for each cue, with the ``predicted`` class name and a score for each class."""
-        trials = self.trials(recordings)
+    def predict(self, source: Any, **options: Any) -> pd.DataFrame:
+        """A row for each cue, with the ``predicted`` class name and a score for each class.
+
+        Args:
+            source: a file, an MNE ``Raw`` or ``Epochs``, recordings, or an array (trials,
+                channels, times) that starts at the cue or is exactly this decoder's epoch
+            options: for `torchbci.data.read`, such as ``events={"cue": 783}``
+        """
+        trials = self.trials(source, **options)
+        if trials is not source:
+            for remark in remarks(trials.dropped, ()):
+                warnings.warn(remark, stacklevel=2)
         scores = self.scores(trials)
         columns = {f"score_{name}": scores[:, k].numpy() for k, name in enumerate(self.classes)}
         predicted = [self.classes[index] for index in scores.argmax(-1).tolist()]
@@ -81,6 +147,8 @@ class Decoder:
 
     def stream(self, channels: Sequence[str] | None = None) -> Stream:
         """Start decoding sample by sample. ``channels`` names the rows of the chunks to come."""
+        if self.align:
+            raise InputError("Cannot stream: Euclidean alignment needs the whole session.")
         own = [*self.channels, *self.eog]
         rows = None if channels is None else find_channels(own, channels, "The stream")
         return Stream(self.model, rows, len(own if channels is None else channels), self.device)
@@ -130,7 +198,12 @@ def load(path: str | Path, *, steps: Sequence[type[Step]] = ()) -> Decoder:
         start, end = map(float, description["window"])
         names = {key: tuple(map(str, description[key])) for key in ("channels", "classes", "eog")}
         return Decoder(
-            model.eval(), sfreq=float(description["sfreq"]), window=(start, end), **names
+            model.eval(),
+            sfreq=float(description["sfreq"]),
+            window=(start, end),
+            reading=dict(description["reading"]),
+            align=bool(description["align"]),
+            **names,
         )
     except (
         OSError, LookupError, TypeError, ValueError, AttributeError, RuntimeError, SafetensorError

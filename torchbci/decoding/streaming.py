@@ -8,15 +8,20 @@ from torch import Tensor, nn
 
 from torchbci.errors import InputError
 from torchbci.functional.precision import no_autocast
+from torchbci.modules.per_problem import PerProblem
 from torchbci.modules.pipeline import Pipeline, has
 from torchbci.modules.step import Step
 from torchbci.modules.values import as_value
-from torchbci.search.grid_search import GridSearch
 
 
 def _leaves(step: nn.Module, name: str) -> Iterator[tuple[str, nn.Module]]:
-    if isinstance(step, GridSearch):
-        step = step.best
+    if isinstance(step, PerProblem):
+        step._check_fitted()
+        step = (
+            step.members[0]
+            if len(step.members) == 1 and isinstance(step.members[0], Step)
+            else step
+        )
     if isinstance(step, Pipeline):
         for inner_name, inner in step.settings().items():
             yield from _leaves(inner, inner_name)

@@ -1,22 +1,32 @@
 """Which trials train and which test, in each outer fold."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from torchbci.data.dataset import Dataset
 from torchbci.data.trials import Trials
-from torchbci.errors import InputError, call_checked, check_choice, check_count
+from torchbci.errors import InputError, check_count
 from torchbci.search import folds as splits
 
 Loader = Callable[..., Trials]
 
 
 class Protocol:
-    """Splits a subject's trials."""
+    """Splits a subject's trials.
 
-    def gather(self, subject: str, everyone: Sequence[str], load: Loader) -> Trials:
+    Attributes:
+        align: sessions are whitened by their own signals, so test signals take part in the fit
+    """
+
+    align = False
+
+    def decoder_owner(self, subject: str) -> str:
+        """Whose decoder a fit to all of `gather`'s trials is."""
+        return subject
+
+    def gather(self, subject: str, dataset: Dataset, load: Loader) -> Trials:
         """The trials that take part when ``subject`` is evaluated."""
         return load(subject)
 
@@ -91,19 +101,3 @@ class CircularBlock(Protocol):
 
     def test_masks(self, trials: Trials, subject: str, seed: int) -> np.ndarray:
         return splits.circular_blocks(trials.y.numpy(), self.folds, self.train_share)
-
-
-_PROTOCOLS: dict[str, type[Protocol]] = {
-    "kfold": KFold,
-    "leave_one_run_out": LeaveOneRunOut,
-    "holdout_session": HoldoutSession,
-    "circular_block": CircularBlock,
-}
-
-
-def make_protocol(config: Mapping[str, Any]) -> Protocol:
-    """Build the protocol that ``config["name"]`` names; the other keys are its arguments."""
-    settings = dict(config)
-    name = settings.pop("name", None)
-    check_choice("protocol", name, _PROTOCOLS)
-    return call_checked(_PROTOCOLS[name], settings)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from torchbci.modules.pipeline import Pipeline
 from torchbci.modules.values import Kind
 from torchbci.search.grid_search import GridSearch
 from torchbci.training.fold import fit_and_test
+from torchbci.training.trained import Trained
 
 
 @dataclass
@@ -55,6 +57,8 @@ def _fold_record(model: Pipeline, scores: np.ndarray, test: Trials) -> dict[str,
     y = test.y.numpy()
     searches = [module for module in model if isinstance(module, GridSearch)]
     params = {key: value for search in searches for key, value in search.best_params.items()}
+    if isinstance(model[-1], Trained):
+        params["epochs"] = int(model[-1].epochs)
     sample_wise = scores.ndim == 3
     return {
         "n_test": len(test),
@@ -69,14 +73,25 @@ def _fold_record(model: Pipeline, scores: np.ndarray, test: Trials) -> dict[str,
     }
 
 
-def _evaluate(
-    study: Study, subject: str, everyone: list[str], folder: ResultFolder
-) -> dict[str, Any]:
+def _save_decoders(
+    study: Study, trials: Trials, subject: str, task: str | None, folder: ResultFolder
+) -> dict[str, Path]:
+    """Fit each pipeline to all the trials. A decoder that subjects share is fitted once."""
+    owner = study.protocol.decoder_owner(subject)
+    paths = {name: folder.model_path(name, owner, task) for name in study.specs}
+    if owner == subject or not folder.records():
+        for name, model in _fit(study, trials, None)[0].items():
+            decoder = Decoder.of(model, trials, study.dataset.reading(subject))
+            replace(decoder, align=study.protocol.align).save(paths[name], overwrite=True)
+    return paths
+
+
+def _evaluate(study: Study, subject: str, folder: ResultFolder) -> dict[str, Any]:
     def load(name: str, **layout: Any) -> Trials:
         trials = study.dataset.trials(name, **study.config["epoch"], **layout)
         return _shuffled(trials, study.seed) if study.config["shuffle_labels"] else trials
 
-    trials = study.protocol.gather(subject, everyone, load).to(study.device)
+    trials = study.protocol.gather(subject, study.dataset, load).to(study.device)
     tasks = study.tasks(trials)
     folds, decoders = [], []
     for task, classes in tasks.items():
@@ -85,13 +100,13 @@ def _evaluate(
             models, scores = _fit(study, train, test)
             for name in study.specs:
                 record = _fold_record(models[name], scores[name].numpy(), test)
+                if study.protocol.align:
+                    record["params"]["aligned_on_unlabelled_test_signals"] = True
                 place = {"pipeline": name, "task": task, "fold": fold, "n_train": len(train)}
                 folds.append(place | record)
         if study.config["save_models"]:
-            for name, model in _fit(study, chosen, None)[0].items():
-                path = folder.model_path(name, subject, task if len(tasks) > 1 else None)
-                Decoder.of(model, chosen).save(path, overwrite=True)
-                decoders.append({"pipeline": name, "task": task, "model": path.name})
+            paths = _save_decoders(study, chosen, subject, task if len(tasks) > 1 else None, folder)
+            decoders += [{"pipeline": n, "task": task, "model": p.name} for n, p in paths.items()]
 
     own = trials.table[trials.table["subject"] == subject]
     return {
@@ -120,7 +135,7 @@ def run_study(study: Study, folder: ResultFolder) -> Iterator[Outcome]:
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", UserWarning)
-                record = _evaluate(study, subject, subjects, folder)
+                record = _evaluate(study, subject, folder)
         except Exception as error:
             folder.note_failure(subject, error)
             yield Outcome(subject, error=error)

@@ -44,6 +44,17 @@ def jacobian(x: Tensor, first: Tensor, second: Tensor) -> Tensor:
     return torch.cat([by_first.flatten(-2), by_second.flatten(-2)], -1)
 
 
+def _initial_weights(features: int, hidden: int, classes: int, seed: int) -> Tensor:
+    """Spread the hidden units' bends over the features' range, after Nguyen and Widrow."""
+    generator = torch.Generator().manual_seed(seed)
+    first, second = (
+        2 * torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu") - 1
+        for shape in ((hidden, features + 1), (classes, hidden + 1))
+    )
+    first[:, :-1] /= first[:, :-1].norm(dim=-1, keepdim=True)
+    return torch.cat([1.4 * hidden ** (1 / features) * first.flatten(), second.flatten() / hidden])
+
+
 @torch.no_grad()
 def fit_bayesian_mlp(
     x: Tensor, member: Tensor, hidden: int, max_iter: int, seed: int
@@ -87,8 +98,7 @@ def fit_bayesian_mlp(
         stuck = damping[..., 0] > _LARGEST_DAMPING
         return where_problems(gain > 0, accepted, rejected), gain.abs().masked_fill(stuck, 0)
 
-    generator = torch.Generator().manual_seed(seed)
-    start = torch.rand(sum(sizes), generator=generator, dtype=torch.float64, device="cpu") - 0.5
+    start = _initial_weights(x.shape[-1], hidden, classes, seed)
     leading = torch.broadcast_shapes(x.shape[:-2], member.shape[:-2])
     one = x.new_ones(*leading, 1)
     state: State = (start.to(x) * one, 0.01 * one, one)

@@ -5,7 +5,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchbci.errors import check_count
 from torchbci.functional.lda import fit_lda
+from torchbci.functional.logistic import fit_logistic
 from torchbci.functional.precision import precise, precise_like
 from torchbci.functional.ridge import fit_ridge
 from torchbci.modules.spatial import check_shrinkage
@@ -75,3 +77,21 @@ class Ridge(LinearHead):
 
     def _solve(self, x: Tensor, member: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return fit_ridge(x, member, precise_like(self.alpha, x))
+
+
+class LogisticRegression(LinearHead):
+    """As scikit-learn's, with an L2 penalty. The softmax of its scores is the probability."""
+
+    batched = ("C",)
+
+    def __init__(self, C: float | Tensor = 1.0, max_iter: int = 100) -> None:
+        super().__init__()
+        check_range("C", C, 0, torch.inf)
+        check_count("max_iter", max_iter)
+        self.C, self.max_iter = C, max_iter
+
+    def _solve(self, x: Tensor, member: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return fit_logistic(x, member, precise_like(self.C, x), self.max_iter)
+
+    def workspace(self, shape: torch.Size, moments: bool) -> int:
+        return 3 * shape.numel() + 30 * shape[-2] * min(shape[-2:])

@@ -6,9 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchbci.functional.precision import no_autocast
 from torchbci.modules.runs import Runs
 from torchbci.modules.step import Step
-from torchbci.modules.values import Value, as_value, checked_labels, checked_weight, map_tensors
+from torchbci.modules.values import (
+    Value,
+    as_value,
+    checked_labels,
+    checked_weight,
+    cut,
+    map_tensors,
+)
 
 
 def _indices(leading: torch.Size) -> list[tuple[int, ...]]:
@@ -50,7 +58,7 @@ class PerProblem(Step):
     def _training_data(self, x: Value, y: Any, weight: Any) -> tuple[Any, Tensor, Tensor]:
         self._check_rank(x)
         weight = checked_weight(weight, x.shape[-self.takes[0].rank], x.device)
-        return x, checked_labels(y, weight), weight
+        return x if self.continuous else cut(x), checked_labels(y, weight), weight
 
     def _fit(self, x: Value, y: Tensor, weight: Tensor) -> None:
         y, weight = torch.broadcast_tensors(y, weight)
@@ -79,5 +87,7 @@ class PerProblem(Step):
         own = getattr(self, self.fitted[0]).shape[:-1]
         members = dict(zip(_indices(own), self.members, strict=True))
         leading = torch.broadcast_shapes(x.shape[: -self.takes[0].rank], own)
-        out = [members[_pick(at, own)](self._problem(x, at)) for at in _indices(leading)]
+        x = x if self.continuous else cut(x)
+        with no_autocast(x.device):
+            out = [members[_pick(at, own)](self._problem(x, at)) for at in _indices(leading)]
         return torch.stack(out).reshape(*leading, *out[0].shape)

@@ -1,0 +1,3 @@
+name: bci3_4a
+root: null
+subjects: null

@@ -1,0 +1,5 @@
+name: bci4_2a
+root: null
+subjects: null
+classes: null  # such as [left, right]
+drop_rejected: false  # the trials marked as artifacts

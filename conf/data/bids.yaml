@@ -1,0 +1,8 @@
+name: bids
+root: null
+subjects: null
+events: null  # each class's trial_type or value, as in {left: left_hand, right: right_hand}
+task: null
+channels: null
+unit: null
+trial_seconds: 4.0

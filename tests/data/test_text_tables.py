@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+
+import torchbci as tb
+from tests.data import writers as w
+from torchbci.data import make_trials, read
+
+NAMED = {0: "", 769: "left", 770: "right"}
+CLEAN = w.table().replace({"marker": NAMED}).to_csv(index=False)
+HEADER, BODY = CLEAN.split("\n", 1)
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def trials(tmp_path, content, **options):
+    (tmp_path / "a.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+    return make_trials(
+        read(tmp_path / "a.csv", {"left": "left", "right": "right"}, **options), (0.5, 3.5)
+    )
+
+
+FORMS = {
+    "mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 without mark": CLEAN.encode("utf-16-be"),
+    "old mac": CLEAN.replace("\n", "\r"),
+    "decimal commas": GERMAN,
+    "sep hint": "sep=;\n" + GERMAN,
+    "title": "Motor imagery, day 1,,,,\n,,,,,\n" + CLEAN,
+    "comments": f"# exported today\n{HEADER}\n# start\n{BODY}# end\n",
+    "commented header": "# " + CLEAN,
+    "units row": f"{HEADER}\ns,uV,uV,uV,uV,code\n{BODY}",
+    "blank rows": CLEAN.replace("\n3.0,", "\n\n,,,,,\n3.0,") + "\n\n",
+    "upper case": CLEAN.upper(),
+    "spaces": CLEAN.replace(",", " , "),
+    "quoted": "".join('"' + line.replace(",", '","') + '"\n' for line in CLEAN.splitlines()),
+    "trailing delimiter": CLEAN.replace("\n", ",\n"),
+    "index column": w.table().replace({"marker": NAMED}).to_csv(),
+    "numbered channels": "time,0,1,2,3,marker\n" + BODY,
+    "no header": BODY,
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_saved_forms_give_the_clean_files_trials(form, tmp_path):
+    found = trials(tmp_path, FORMS[form], sfreq=100 if form == "no header" else None)
+    assert (found.table["label"].tolist(), found.sfreq) == (w.LABELS, 100)
+    np.testing.assert_allclose(found.epochs(), w.epochs(), atol=1e-5)
+
+
+def with_line(text, source=CLEAN):
+    lines = source.split("\n")
+    return "\n".join([*lines[:9], text, *lines[10:]])
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (with_line("0.08,1,2,3,"), "Line 10 has 5 cells"),
+        (with_line("0.08,1,oops,3,4,"), "Line 10 has 'oops' in the column Cz"),
+        (with_line("0,08;1.234,5;2;3;4;", GERMAN), "Line 10 has '1.234,5'"),
+        (CLEAN.replace("Cz", "C3"), "'C3' stands twice"),
+        (CLEAN.replace("Cz", "Cz µV").encode("cp1252"), "data.encoding"),
+        (BODY, "Set data.sfreq"),
+        (CLEAN.replace("left", "links").replace("right", "rechts"), r"links \(6 x\)"),
+        (HEADER + "\n" + "\n".join(BODY.splitlines()[::-1]), "not in the order"),
+        ("", "no data"),
+    ],
+    ids=lambda value: value if len(value) < 40 else "",
+)
+def test_what_cannot_be_read_is_named(content, cause, tmp_path):
+    with pytest.raises(tb.InputError, match=cause):
+        trials(tmp_path, content)
+
+
+def test_empty_cells_and_jumps_in_time_are_gaps(tmp_path):
+    frame = w.table().replace({"marker": NAMED})
+    frame.loc[300, "C4"] = np.nan
+    found = trials(tmp_path, frame.drop(range(900, 950)).to_csv(index=False))
+    assert found.sfreq == 100 and found.dropped == {"gap in the signal": 2}
+
+
+def test_two_columns_with_the_codes_need_a_choice(tmp_path):
+    frame = w.table().replace({"marker": NAMED})
+    content = frame.assign(response_label=frame["marker"].shift(7)).to_csv(index=False)
+    with pytest.raises(tb.InputError, match="data.label_column"):
+        trials(tmp_path, content)
+    assert trials(tmp_path, content, label_column="Marker").table["onset"][0] == 2

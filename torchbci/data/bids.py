@@ -1,0 +1,81 @@
+"""EEG-BIDS data sets, through mne-bids."""
+
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import mne_bids
+
+from torchbci.data.dataset import Dataset, Subjects, natural_order, required_root
+from torchbci.data.events import Events
+from torchbci.data.readers.from_mne import from_raw, watching_mne
+from torchbci.data.readers.headers import check_header
+from torchbci.data.readers.options import ReadOptions
+from torchbci.data.reading import blaming, with_classes
+from torchbci.data.recording import Recording
+from torchbci.errors import InputError, check_choice
+
+
+class BIDS(Dataset):
+    """Classes are taken from events.tsv, by ``trial_type`` or else by ``value``.
+
+    Args:
+        task: read only this task's runs
+    """
+
+    name = "bids"
+
+    def __init__(
+        self,
+        root: str | Path | None = None,
+        subjects: Subjects = None,
+        events: Events | None = None,
+        task: str | None = None,
+        channels: list[str] | None = None,
+        unit: str | None = None,
+        trial_seconds: float = 4.0,
+    ) -> None:
+        super().__init__(subjects)
+        self.root, self.task, self.trial_seconds = required_root(root), task, float(trial_seconds)
+        self.options = ReadOptions(events, channels=channels, unit=unit)
+        if self.options.event_map is not None:
+            self.classes = tuple(self.options.event_map.codes)
+
+    @cached_property
+    def _paths(self) -> list[Any]:
+        paths = mne_bids.find_matching_paths(
+            self.root,
+            datatypes="eeg",
+            suffixes="eeg",
+            extensions=[".edf", ".bdf", ".vhdr", ".set"],
+            ignore_nosub=True,
+        )
+        if not paths:
+            raise InputError(f"{self.root} holds no file like sub-01/eeg/sub-01_task-x_eeg.edf.")
+        if self.task is not None:
+            check_choice("data.task", str(self.task), sorted({path.task for path in paths}))
+            paths = [path for path in paths if path.task == str(self.task)]
+        return sorted(paths, key=lambda path: natural_order(path.basename))
+
+    def available(self) -> list[str]:
+        return list(dict.fromkeys(path.subject for path in self._paths))
+
+    def reading(self, subject: str) -> dict[str, Any]:
+        return {"events": self.options.events}
+
+    def _read(self, path: Any) -> Recording:
+        with blaming(path.fpath), watching_mne():
+            check_header(path.fpath)
+            raw, values = mne_bids.read_raw_bids(path, return_event_dict=True)
+            recording = from_raw(raw, self.options, markers=False)
+        labels, wanted = recording.labels, self.options.event_map
+        if wanted is not None and not any(map(wanted.name, labels)):
+            numbers = tuple(str(values.get(label, label)) for label in labels)
+            labels = numbers if any(map(wanted.name, numbers)) else labels
+        run = "_".join(filter(None, (path.task, path.acquisition, path.run)))
+        return replace(recording, labels=labels, session=path.session or "1", run=run)
+
+    def recordings(self, subject: str) -> list[Recording]:
+        recordings = [self._read(path) for path in self._paths if path.subject == subject]
+        return with_classes(recordings, self.options, self.needs_every_class)

@@ -1,0 +1,118 @@
+"""From the event codes in a file to class names."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchbci.data.recording import Recording
+from torchbci.errors import InputError, nearest
+
+Events = Mapping[Any, Any]
+
+_BRAINVISION = re.compile(r"(?:stimulus/)?s(\d+)")
+_MOST_CODES_SHOWN = 30
+
+
+def code_text(code: Any) -> str:
+    """A code as text; 769.0 is "769"."""
+    text = str(code.decode(errors="replace") if isinstance(code, bytes) else code).strip()
+    return re.sub(r"^\+?(-?\d+)[.,]0*$", r"\1", text)
+
+
+def code_key(code: Any) -> str:
+    """What the spellings of a code have in common: case and spaces do not count."""
+    return "".join(code_text(code).casefold().split())
+
+
+def _aliases(code: str) -> list[str]:
+    """BrainVision's "Stimulus/S  7" also answers to "S7" and to 7; "Comment/left" to "left"."""
+    key = code_key(code)
+    number = _BRAINVISION.fullmatch(key)
+    return [
+        key,
+        re.sub("^(stimulus|response|comment)/", "", key),
+        *([str(int(number[1]))] if number else []),
+    ]
+
+
+class EventMap:
+    """The setting ``events``: for each class name a code, or a list of codes."""
+
+    def __init__(self, events: Events) -> None:
+        if not isinstance(events, Mapping) or not events:
+            raise InputError(
+                f"data.events must map class names to codes, as in {{left:769,right:770}}; "
+                f"got {events!r}."
+            )
+        self.codes = {
+            str(name): list(map(code_text, codes if isinstance(codes, list | tuple) else [codes]))
+            for name, codes in events.items()
+        }
+        self._names: dict[str, str] = {}
+        for name, codes in self.codes.items():
+            for code in codes:
+                if (other := self._names.setdefault(code_key(code), name)) != name:
+                    raise InputError(f"data.events gives the code {code} to {other} and to {name}.")
+
+    def name(self, code: str | None) -> str | None:
+        """The class of a code from a file, if it has one."""
+        aliases = [] if code is None else _aliases(code)
+        return next((self._names[key] for key in aliases if key in self._names), None)
+
+    def apply(self, recordings: Iterable[Recording]) -> list[Recording]:
+        """Keep the cues of these classes, by name. Trials stored already cut go with their cue."""
+        named = map(self._named, recordings)
+        return [recording for recording in named if recording.onsets or not recording.extent]
+
+    def _named(self, recording: Recording) -> Recording:
+        if not any(recording.labels):
+            return recording
+        cues: dict[int, set[str]] = {}
+        names = {code: self.name(code) for code in set(recording.labels)}
+        for onset, code in zip(recording.onsets, recording.labels, strict=True):
+            if name := names[code]:
+                cues.setdefault(round(onset * recording.sfreq), set()).add(name)
+        clear = {sample: own.pop() for sample, own in cues.items() if len(own) == 1}
+        notices = recording.notices
+        if clashes := len(cues) - len(clear):
+            notices += (f"Run {recording.run}: dropped {clashes} cue(s) with two classes at once.",)
+        onsets = tuple(sample / recording.sfreq for sample in clear)
+        return replace(recording, onsets=onsets, labels=tuple(clear.values()), notices=notices)
+
+    def check_present(self, recordings: Sequence[Recording], every_class: bool) -> None:
+        """Raise, with the codes that are there, if some or all classes never occur."""
+        counts = code_counts(recordings)
+        found = set(map(self.name, counts))
+        missing = [name for name in self.codes if name not in found]
+        unlabelled = any(None in recording.labels for recording in recordings)
+        if missing and (every_class or (len(missing) == len(self.codes) and not unlabelled)):
+            wanted = ", ".join(f"{name} ({' or '.join(self.codes[name])})" for name in missing)
+            hint = nearest(self.codes[missing[0]][0], counts) if self.codes[missing[0]] else ""
+            raise InputError(f"No event of {wanted}.{hint} Codes found: {list_codes(counts)}.")
+
+
+def code_counts(recordings: Iterable[Recording]) -> Counter[str]:
+    """How often each code occurs."""
+    return Counter(code for r in recordings for code in r.labels if code is not None)
+
+
+def list_codes(counts: Counter[str]) -> str:
+    """The most frequent codes with their counts."""
+    shown = [f"{code} ({count} x)" for code, count in sorted(counts.most_common(_MOST_CODES_SHOWN))]
+    return ", ".join(shown + ["..."] * (len(counts) > len(shown))) or "none"
+
+
+def changes(values: np.ndarray) -> list[tuple[int, str]]:
+    """The samples at which a marker or label column takes a new value, and those values."""
+    starts = np.flatnonzero(np.r_[True, values[1:] != values[:-1]])
+    found, previous = [], None
+    for start in starts:
+        code = code_text(values[start])
+        if code_key(code) != previous and code.casefold() not in ("", "nan"):
+            found.append((int(start), code))
+        previous = code_key(code)
+    return found

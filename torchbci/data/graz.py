@@ -1,0 +1,203 @@
+"""The competition data sets recorded in Graz: IV 2a, IV 2b and III IIIa."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchbci.data.competition import (
+    Competition,
+    check_channels,
+    completed,
+    labelled,
+    microvolts,
+    split,
+)
+from torchbci.data.dataset import Subjects
+from torchbci.data.readers.matlab import load_mat
+from torchbci.data.readers.options import ReadOptions
+from torchbci.data.reading import blaming, read_file
+from torchbci.data.recording import Recording
+from torchbci.errors import InputError, check_choice
+from torchbci.text import decode
+
+_CLASS_CODES = {"left": "769", "right": "770", "feet": "771", "tongue": "772"}
+_TRIAL_START, _UNKNOWN_CUE, _REJECTED, _NEW_RUN = "768", "783", "1023", "32766"
+_EOG = ("EOG-left", "EOG-central", "EOG-right")
+
+
+class _Graz(Competition):
+    """Reads the Graz event codes, and the MAT files that were converted from them.
+
+    Args:
+        classes: keep only these
+        drop_rejected: leave out the trials that the recording's experts marked as artifacts
+    """
+
+    channels: tuple[str, ...]
+    cue_delay: float
+    class_names = tuple(_CLASS_CODES)
+
+    def __init__(
+        self,
+        root: str | Path | None = None,
+        subjects: Subjects = None,
+        classes: Sequence[str] | None = None,
+        drop_rejected: bool = False,
+    ) -> None:
+        super().__init__(root, subjects)
+        self.classes, self.drop_rejected = tuple(classes or self.class_names), drop_rejected
+        for name in self.classes:
+            check_choice("class", name, self.class_names)
+
+    def reading(self, subject: str) -> dict[str, Any]:
+        events = {name: _CLASS_CODES[name] for name in self.class_names}
+        return {"events": events | {"unknown": _UNKNOWN_CUE}}
+
+    def _recording(
+        self, signal: Any, sfreq: float, onsets: Any, numbers: Any, rejected: Any
+    ) -> Recording:
+        """From a signal (channels, times), the cues in seconds and class numbers from one."""
+        check_channels(len(signal), self.channels)
+        recording = labelled(
+            microvolts(signal, sfreq, self.channels), onsets, numbers, self.class_names
+        )
+        rejected = np.atleast_1d(rejected).astype(bool)
+        if not (self.drop_rejected and rejected.any()):
+            return recording
+        kept = [
+            cue
+            for cue, bad in zip(
+                zip(recording.onsets, recording.labels, strict=True), rejected, strict=True
+            )
+            if not bad
+        ]
+        notices = (*recording.notices, f"Dropped {rejected.sum()} trial(s) marked as rejected.")
+        return replace(
+            recording,
+            onsets=tuple(o for o, _ in kept),
+            labels=tuple(n for _, n in kept),
+            notices=notices,
+        )
+
+    def _from_gdf(self, path: Path, true_numbers: np.ndarray | None) -> list[Recording]:
+        (whole,) = read_file(path, ReadOptions())
+        onsets, codes = np.array(whole.onsets), np.array(whole.labels, object)
+        is_cue = np.isin(codes, [*_CLASS_CODES.values(), _UNKNOWN_CUE])
+        cues, starts = onsets[is_cue], onsets[codes == _TRIAL_START]
+        numbers = np.array([np.nan if c == _UNKNOWN_CUE else int(c) - 768 for c in codes[is_cue]])
+        if true_numbers is not None and len(cues) < len(starts) == len(true_numbers):
+            cues, numbers = starts + self.cue_delay, np.full(len(starts), np.nan)
+        marks = onsets[codes == _REJECTED]
+        rejected = (np.abs(cues[:, None] - self.cue_delay - marks) < 0.5).any(1)
+        with blaming(path):
+            numbers = completed(numbers, true_numbers)
+            recording = self._recording(whole.signal, whole.sfreq, cues, numbers, rejected)
+        notices = [notice for notice in whole.notices if notice.startswith("Amplitudes")]
+        recording = replace(recording, notices=(*notices, *recording.notices))
+        runs = [run for run in split(recording, onsets[codes == _NEW_RUN]) if run.onsets]
+        return [replace(run, run=str(number)) for number, run in enumerate(runs, 1)]
+
+    def _from_structs(self, data: Any) -> list[Recording]:
+        if isinstance(data, dict):
+            several = isinstance(data["X"], list)
+            data = (
+                [dict(zip(data, own, strict=True)) for own in zip(*data.values(), strict=True)]
+                if several
+                else [data]
+            )
+        runs = []
+        for run in data:
+            if np.size(run["trial"]):
+                sfreq = float(run["fs"])
+                cues = (np.atleast_1d(run["trial"]) - 1.0) / sfreq + self.cue_delay
+                runs.append(
+                    self._recording(run["X"].T, sfreq, cues, run["y"], run.get("artifacts", []))
+                )
+        return runs
+
+    def _session(self, stem: str) -> list[Recording]:
+        """The runs in ``stem``.gdf or ``stem``.mat. Such a MAT may also hold mere labels."""
+        true_numbers = None
+        for path in self.find(f"{stem}.mat"):
+            with blaming(path):
+                content = load_mat(path)
+                if "classlabel" in content:
+                    true_numbers = np.atleast_1d(content["classlabel"])
+                elif not self.find(f"{stem}.gdf"):
+                    runs = self._from_structs(content["data"])
+                    return [replace(run, run=str(number)) for number, run in enumerate(runs, 1)]
+        return [
+            run
+            for path in self.find(f"{stem}.gdf")[:1]
+            for run in self._from_gdf(path, true_numbers)
+        ]
+
+    def _nonempty(self, subject: str, recordings: list[Recording]) -> list[Recording]:
+        if not recordings:
+            raise InputError(f"{self.root} has only label files of {subject}. Add {self.example}.")
+        return recordings
+
+
+class BCI4_2a(_Graz):
+    """BCI Competition IV 2a: four classes, 22 EEG channels, a training and an evaluation day."""
+
+    name, example, cue_delay = "bci4_2a", "A01T.gdf or A01T.mat", 2.0
+    pattern = re.compile(r"(A\d\d)[TE]\.(gdf|mat)", re.IGNORECASE)
+    channels = (
+        "Fz", "FC3", "FC1", "FCz", "FC2", "FC4", "C5", "C3", "C1", "Cz", "C2", "C4", "C6",
+        "CP3", "CP1", "CPz", "CP2", "CP4", "P1", "Pz", "P2", "POz", *_EOG,
+    )  # fmt: skip
+
+    def recordings(self, subject: str) -> list[Recording]:
+        runs = [replace(run, session=day) for day in "TE" for run in self._session(subject + day)]
+        return self._nonempty(subject, runs)
+
+
+class BCI4_2b(_Graz):
+    """BCI Competition IV 2b: two classes, three bipolar channels, five sessions."""
+
+    name, example, cue_delay = "bci4_2b", "B0101T.gdf or B01T.mat", 3.0
+    pattern = re.compile(r"(B\d\d)(\d\d)?[TE]\.(gdf|mat)", re.IGNORECASE)
+    channels = ("C3", "Cz", "C4", *_EOG)
+    class_names = ("left", "right")
+
+    def recordings(self, subject: str) -> list[Recording]:
+        days = [f"{number:02d}{part}" for number, part in enumerate("TTTEE", 1)]
+        runs = [replace(run, session=day) for day in days for run in self._session(subject + day)]
+        runs = runs or [
+            replace(run, session=f"{before + int(run.run):02d}{part}", run="1")
+            for before, part in ((0, "T"), (3, "E"))
+            for run in self._session(subject + part)
+        ]
+        return self._nonempty(subject, runs)
+
+
+class BCI3_3a(_Graz):
+    """BCI Competition III IIIa: four classes, 60 channels, subjects k3b, k6b and l1b."""
+
+    name, example, cue_delay = "bci3_3a", "k3b.gdf or k3b.mat", 3.0
+    pattern = re.compile(r"([a-z]\db)\.(gdf|mat)", re.IGNORECASE)
+    channels = tuple({28: "C3", 31: "Cz", 34: "C4"}.get(k, f"ch{k}") for k in range(1, 61))
+
+    def recordings(self, subject: str) -> list[Recording]:
+        true_numbers = None
+        for path in self.find(f"true_label_{subject[:2]}.txt")[:1]:
+            with blaming(path):
+                true_numbers = np.array(decode(path.read_bytes()).split(), float)
+        for path in self.find(f"{subject}.gdf")[:1]:
+            return self._from_gdf(path, true_numbers)
+        path = self.find(f"{subject}.mat")[0]
+        with blaming(path):
+            content = load_mat(path)
+            header, sfreq = content["HDR"], float(content["HDR"]["SampleRate"])
+            cues = (np.atleast_1d(header["TRIG"]) - 1.0) / sfreq + self.cue_delay
+            numbers = completed(header["Classlabel"], true_numbers)
+            return [
+                self._recording(
+                    content["s"].T, sfreq, cues, numbers, header.get("ArtifactSelection", [])
+                )
+            ]

@@ -1,0 +1,58 @@
+"""Trials of several subjects together, and their Euclidean alignment."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchbci.data.trials import Trials
+from torchbci.functional.linalg import matrix_function
+from torchbci.functional.moments import Moments
+from torchbci.modules.filters import BandPass
+from torchbci.modules.runs import Rest
+
+_ALIGNMENT_BAND = (8.0, 30.0)
+
+
+def joined(parts: Sequence[Trials]) -> Trials:
+    """Trials of equal channels, rate, epoch and classes, one subject after another."""
+    segments: list[Tensor] = []
+    starts: list[tuple[int, int]] = []
+    rests: list[Rest] = []
+    for part in parts:
+        for rest in part.runs.rests:
+            owners = tuple(owner + len(starts) for owner in rest.owners)
+            rests.append(rest._replace(segment=rest.segment + len(segments), owners=owners))
+        starts += [(segment + len(segments), start) for segment, start in part.runs.starts]
+        segments += part.runs.segments
+    runs = replace(
+        parts[0].runs, segments=tuple(segments), starts=tuple(starts), rests=tuple(rests)
+    )
+    return replace(parts[0], runs=runs, table=pd.concat(part.table for part in parts))
+
+
+def _whitener(trials: Trials) -> Tensor:
+    filtered = BandPass(*_ALIGNMENT_BAND, trials.sfreq)(trials.signals().without_rest())
+    moments = Moments.of_signals(filtered.epochs())
+
+    def inverse_root(values: Tensor) -> Tensor:
+        return torch.where(values > moments.tolerance * values.sum(), values.abs().rsqrt(), 0)
+
+    return matrix_function(moments.source.mean(0), inverse_root, torch.zeros_like).to(moments.dtype)
+
+
+def aligned(trials: Trials) -> Trials:
+    """Whiten each session by its trials' mean 8-30 Hz covariance. No label is used."""
+    segments, session = list(trials.runs.segments), trials.groups("subject", "session")
+    count = len(trials.channels)
+    for number in range(session.max() + 1):
+        whitener = _whitener(trials.select(session == number))
+        own = {at for (at, _), s in zip(trials.runs.starts, session, strict=True) if s == number}
+        own |= {rest.segment for rest in trials.runs.rests if session[rest.owners[0]] == number}
+        for at in own:
+            segments[at] = torch.cat(
+                [whitener @ segments[at][:, :count], segments[at][:, count:]], 1
+            )
+    return replace(trials, runs=replace(trials.runs, segments=tuple(segments)))
