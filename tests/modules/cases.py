@@ -108,6 +108,7 @@ CASES = {
     "TrainFrontEnd": Case(lambda: tb.TrainFrontEnd(csp_lda(), {"max_epochs": 1})),
     # A network computes in float32.
     "Network": Case(lambda: tb.Network(trainer={"max_epochs": 1}), tolerance=1e-5),
+    "BandEnsemble": Case(tb.BandEnsemble, bands),
     "Pipeline": Case(csp_lda, differentiable_fit=True),
     "GridSearch": Case(lambda: tb.GridSearch(csp_lda(), {"bandpass.low": [4, 8, 12]}, cv=3)),
 }

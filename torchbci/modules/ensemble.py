@@ -1,0 +1,124 @@
+"""Tangent-space and CSP members in several bands, weighted by evidence."""
+
+import torch
+from torch import Tensor
+
+from torchbci.functional.linalg import identity_like, solve_positive
+from torchbci.functional.moments import Moments, Shrinkage, correlation, estimate
+from torchbci.functional.multiple_kernels import kernel_weights
+from torchbci.functional.precision import precise, safe_divide
+from torchbci.functional.ridge import signed_targets
+from torchbci.functional.weighting import mix_matrices, weighted_mean
+from torchbci.modules.csp import CSP
+from torchbci.modules.features import LogVariance
+from torchbci.modules.linear import LDA
+from torchbci.modules.pipeline import Pipeline
+from torchbci.modules.spatial import check_shrinkage
+from torchbci.modules.step import Step, check_range
+from torchbci.modules.tangent import TangentSpace
+from torchbci.modules.values import Kind, class_members
+
+
+def _size(scores: Tensor, weight: Tensor) -> Tensor:
+    """The root mean square of scores (..., trials, classes) over the training trials."""
+    return weighted_mean(scores.square().mean(-1, keepdim=True), weight).sqrt()
+
+
+def _centred(scores: Tensor) -> Tensor:
+    return scores - scores.mean(-1, keepdim=True)
+
+
+class BandEnsemble(Step):
+    """One ridge regression over the tangent vectors of all bands, plus a CSP + LDA vote of each.
+
+    The bands' shares come from the marginal likelihood of the training labels, held near equal by
+    ``prior``. Nothing is picked outright, which is what overfits a few dozen trials. The scores
+    rank the classes but are not log probabilities.
+
+    Args:
+        noise: the ridge, relative to the features' total variance
+        csp_share: the weight of the CSP votes beside the regression's 1
+
+    Attributes:
+        band_shares: (..., bands)
+
+    Shape:
+        (..., trials, bands, channels, times) -> (..., trials, classes)
+    """
+
+    takes = (Kind.BANDS,)
+    gives = Kind.SCORES
+    fitted = ("band_shares", "centre", "coefficients", "votes")
+    trainable = ("coefficients", "votes")
+    supervised = True
+    band_shares: Tensor
+    centre: Tensor
+    coefficients: Tensor
+    votes: Tensor
+
+    def __init__(
+        self,
+        shrinkage: Shrinkage = "oas",
+        noise: float = 0.5,
+        prior: float = 3.0,
+        csp_share: float = 0.4,
+    ) -> None:
+        super().__init__()
+        check_shrinkage(shrinkage, "oas")
+        check_range("noise", noise, 0, torch.inf)
+        check_range("prior", prior, 0, torch.inf)
+        check_range("csp_share", csp_share, 0, torch.inf, closed=True)
+        self.shrinkage, self.noise, self.prior, self.csp_share = shrinkage, noise, prior, csp_share
+        # Any reference near the mean serves a classifier equally well.
+        self.tangent = TangentSpace(tol=0.05)
+        self.csp = Pipeline(CSP(2, allow_fewer=True), LogVariance(), LDA("auto"))
+
+    def _covariances(self, x: Tensor) -> Moments:
+        matrices = estimate(Moments.of_signals(x.transpose(-4, -3)), self.shrinkage, center=True)
+        return Moments(matrices, matrices.dtype)
+
+    def _emphases(self) -> list[Tensor]:
+        """Weights of the tangent features: all alike, and favouring pairs of similar channels.
+
+        A source shows on neighbouring channels, and neighbours are known by their correlation.
+        """
+        i, j = torch.triu_indices(*self.tangent.mean.shape[-2:], device=self.tangent.mean.device)
+        local = correlation(self.tangent.mean)[..., None, i, j] ** 4
+        return [torch.ones_like(local), local]
+
+    @torch.no_grad()
+    def _fit(self, x: Tensor, y: Tensor, weight: Tensor) -> None:
+        covariances, in_bands = self._covariances(x), weight.unsqueeze(-2)
+        features = self.tangent.fit_transform(covariances, weight=in_bands)
+        centre, root = weighted_mean(features, in_bands), weight.sqrt().unsqueeze(-1)
+        points = (features - centre) * root.unsqueeze(-3)
+        variance = weighted_mean((features - centre).square(), in_bands)
+        emphasis = (
+            sum(safe_divide(e, (e * variance).sum(-1, keepdim=True)) for e in self._emphases()) / 2
+        )
+        kernels = (points * emphasis) @ points.mT
+
+        # Classes count as equally likely: a few trials more of one say nothing about the next.
+        targets = signed_targets(class_members(y, weight))
+        targets = (targets - weighted_mean(targets, weight)) * root
+        bands = kernel_weights(kernels, targets, weight.sum(-1), self.noise, self.prior)
+        mixture = mix_matrices(bands.unsqueeze(-2), kernels).squeeze(-3)
+        dual = solve_positive(mixture + self.noise * identity_like(mixture), targets)
+        coefficients = dual.mT.unsqueeze(-3) @ points * emphasis * bands[..., None, None]
+        regression = ((features - centre) @ coefficients.mT).sum(-3)
+        coefficients = safe_divide(coefficients, _size(regression, weight).unsqueeze(-3))
+
+        csp = _centred(self.csp.fit_transform(covariances, y.unsqueeze(-2), in_bands))
+        votes = safe_divide(self.csp_share * bands[..., None, None], _size(csp, in_bands))
+        self._store_all(x.dtype, bands, centre, coefficients, votes)
+
+    def _transform(self, x: Tensor) -> Tensor:
+        self._check_size(x, -3, self.band_shares.shape[-1], "bands")
+        covariances = self._covariances(x)
+        regression = (self.tangent(covariances) - self.centre) @ precise(self.coefficients).mT
+        return (regression + self.votes * _centred(self.csp(covariances))).sum(-3).to(x.dtype)
+
+    def workspace(self, shape: torch.Size, moments: bool) -> int:
+        return (
+            3 * shape.numel() + 12 * shape[:-1].numel() * shape[-2] + 3 * shape[1] * shape[0] ** 2
+        )
