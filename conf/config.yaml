@@ -32,3 +32,6 @@ shuffle_labels: false
 
 # Save a decoder for each subject, fitted on all its trials.
 save_models: true
+
+# Write report.html.
+report: true

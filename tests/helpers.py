@@ -61,9 +61,9 @@ def noise_recording(seconds=50, sfreq=100.0, channels=("C3", "Cz", "C4"), seed=0
     return Recording(sfreq=sfreq, channels=tuple(channels), **(defaults | fields))
 
 
-def train(out, *arguments):
+def train(out, *arguments, report=False):
     """Run ``torchbci train`` and return results.csv."""
-    assert main(["train", f"out='{out}'", *map(str, arguments)]) == 0
+    assert main(["train", f"out='{out}'", f"report={report}", *map(str, arguments)]) == 0
     return pd.read_csv(out / "results.csv")
 
 

@@ -1,10 +1,14 @@
 from . import data as data
 from . import functional as functional
+from . import report as report
 from .decoding.decoder import Decoder as Decoder
 from .decoding.decoder import load as load
+from .decoding.estimator import SklearnClassifier as SklearnClassifier
+from .decoding.recipes import make_pipeline as make_pipeline
 from .decoding.streaming import Stream as Stream
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InputError as InputError
+from .evaluation.results import Results as Results
 from .modules.adaptive import AdaptiveSpatialFilter as AdaptiveSpatialFilter
 from .modules.bayesian_mlp import BayesianMLP as BayesianMLP
 from .modules.csp import CSP as CSP

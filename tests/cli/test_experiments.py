@@ -11,7 +11,7 @@ TWO_FOLDS = ["protocol=kfold", "protocol.folds=2"]
     ("experiment", "options", "pipelines", "shown"),
     [
         ("adaptive_filter", ["data.runs=2"], 4, "Q1"),
-        ("csp_features", [], 68, "d x feature at band 8-34, head lda"),
+        ("csp_features", [], 68, "d x feature (band: 8-34, head: lda)"),
         ("four_class", ["data.n_classes=4", "data.runs=2"], 18, "separation index"),
         ("rest_reference", [], 108, "feature x head"),
     ],

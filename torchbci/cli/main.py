@@ -12,6 +12,7 @@ COMMANDS = {
     "train": "evaluate pipelines on a data set, and save results and decoders",
     "predict": "decode new recordings with a saved decoder",
     "inspect": "show what a recording holds, and how to train on it",
+    "report": "merge runs into one table and one HTML report",
 }
 
 

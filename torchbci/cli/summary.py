@@ -1,6 +1,5 @@
 """What a run prints: a line for each subject, and tables at the end."""
 
-import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from torchbci.data.trials import remarks
 from torchbci.evaluation.comparison import comparison_tables, variant_recipes
 from torchbci.evaluation.runner import Outcome
 from torchbci.evaluation.separation import separation_table
-from torchbci.evaluation.tables import fold_table
+from torchbci.evaluation.tables import chosen_text, fold_table
 
 _METRICS = {"accuracy": "accuracy", "kappa": "kappa", "roc_auc": "ROC AUC"}
 _MOST_SUBJECT_ROWS = 60
@@ -22,18 +21,6 @@ _WIDTH_OF_A_LOG = 200
 
 def _number(value: float) -> str:
     return "" if pd.isna(value) else f"{value:.3f}"
-
-
-def _choice(path: str, value: Any) -> str:
-    name = path.rpartition(".")[2]
-    if name in ("window", "band") and isinstance(value, list):
-        return f"{value[0]:g}-{value[1]:g} {'s' if name == 'window' else 'Hz'}"
-    return f"{name}={value['type'] if isinstance(value, dict) else value}"
-
-
-def _choices(params: Iterable[str]) -> str:
-    folds = (" ".join(_choice(*item) for item in json.loads(text).items()) for text in params)
-    return "\n".join(filter(None, folds))
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -96,7 +83,7 @@ def _print_scores(folds: pd.DataFrame, setting: str) -> None:
     groups = folds.groupby(["subject", "task", "pipeline"], sort=False)
     subjects = groups[[*_METRICS, "inner_accuracy"]].mean()
     if len(subjects) <= _MOST_SUBJECT_ROWS or folds["pipeline"].nunique() <= 2:
-        chosen = groups["params"].agg(_choices)
+        chosen = groups["params"].agg(chosen_text)
         print_table(
             f"Held-out scores by subject ({setting})",
             ["subject", "task", "pipeline", *_METRICS.values(), "inner", "chosen in each fold"],

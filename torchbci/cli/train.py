@@ -21,7 +21,7 @@ Evaluate pipelines subject by subject. With no arguments: csp_lda on simulated E
 {groups}
 
   data.root=DIR  data.subjects=[1,2]  epoch.tmin=0.5  epoch.tmax=3.5
-  out=DIR  device=auto|cpu|cuda|mps  seed=0  shuffle_labels=true  save_models=false
+  out=DIR  device=auto|cpu|cuda|mps  seed=0  shuffle_labels=true  save_models=false  report=false
 
   -m           run each combination of comma-separated values, as in pipeline=a,b
   --cfg job    print every key of the chosen configuration, and stop
@@ -49,6 +49,12 @@ def _train(config: Config) -> None:
     if records := folder.records():
         print_summary(records, config)
         print(f"Results: {folder.path}")
+        if config["report"]:
+            from torchbci.evaluation.results import Results
+            from torchbci.report.page import write_report
+
+            write_report(Results(folder), folder.path / "report.html")
+            print(f"Report: {folder.path / 'report.html'}")
     if failed:
         causes = (f"subject {', '.join(names)}: {cause}" for cause, names in failed.items())
         raise InputError("\n".join(causes))

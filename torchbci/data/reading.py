@@ -1,5 +1,6 @@
 """One way in for files, MNE objects and arrays."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -75,7 +76,14 @@ def with_classes(
     """Replace event codes by class names. Trials stored already cut may keep their own labels."""
     if options.event_map is not None:
         options.event_map.check_present(recordings, every_class)
-        return options.event_map.apply(recordings)
+        named, counts = options.event_map.apply(recordings), code_counts(recordings)
+        unused = Counter(
+            {c: n for c, n in counts.items() if not options.event_map.name(c) and c != "0"}
+        )
+        if unused:
+            notice = f"Events that are no class: {list_codes(unused)}."
+            named[-1] = replace(named[-1], notices=(*named[-1].notices, notice))
+        return named
     if all(recording.extent for recording in recordings):
         return list(recordings)
     raise InputError(

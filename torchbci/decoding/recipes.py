@@ -2,7 +2,10 @@
 
 import json
 from collections.abc import Mapping
+from importlib.resources import files
 from typing import Any
+
+import yaml
 
 from torchbci.data.trials import Trials
 from torchbci.decoding.spec import build, check_names, describe, importable_type
@@ -62,3 +65,20 @@ def build_models(
             steps[step_name] = shared.setdefault(key, step)
         keyed.append((key, name, Pipeline(**steps)))
     return {name: model for _, name, model in sorted(keyed, key=lambda entry: entry[0])}
+
+
+def make_pipeline(
+    name: str, sfreq: float, tmin: float = 0.0, tmax: float | None = None, seed: int = 0
+) -> Pipeline:
+    """One of the command line's pipelines, unfitted.
+
+    Args:
+        tmin, tmax: the trials' span in seconds, which a search over windows needs
+    """
+    shipped = {
+        file.name.removesuffix(".yaml"): file
+        for file in (files("torchbci.conf") / "pipeline").iterdir()
+    }
+    check_choice("pipeline", name, sorted(shipped))
+    spec = pipeline_spec(yaml.safe_load(shipped[name].read_text(encoding="utf-8")))
+    return build(spec, {"sfreq": sfreq, "tmin": tmin, "tmax": tmax, "seed": seed})

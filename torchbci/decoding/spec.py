@@ -88,6 +88,8 @@ def build(spec: Any, context: Mapping[str, Any], resolve: Resolver = own_type) -
         return as_tensor(settings.get("values"))
     if name == "window_grid":
         span = {"start": context.get("tmin"), "stop": context.get("tmax")}
+        if (span | settings)["stop"] is None:
+            raise InputError("A search over windows needs the trials' end: give tmax.")
         return call_checked(window_grid, span | settings)
     if (step_type := resolve(name)) is Pipeline:
         return _build_pipeline(settings, dict(context), resolve)

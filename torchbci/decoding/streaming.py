@@ -1,6 +1,6 @@
 """Decoding a signal as it arrives."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -8,30 +8,15 @@ from torch import Tensor, nn
 
 from torchbci.errors import InputError
 from torchbci.functional.precision import no_autocast
-from torchbci.modules.per_problem import PerProblem
-from torchbci.modules.pipeline import Pipeline, has
+from torchbci.modules.per_problem import leaves
+from torchbci.modules.pipeline import has
 from torchbci.modules.step import Step
 from torchbci.modules.values import as_value
 
 
-def _leaves(step: nn.Module, name: str) -> Iterator[tuple[str, nn.Module]]:
-    if isinstance(step, PerProblem):
-        step._check_fitted()
-        step = (
-            step.members[0]
-            if len(step.members) == 1 and isinstance(step.members[0], Step)
-            else step
-        )
-    if isinstance(step, Pipeline):
-        for inner_name, inner in step.settings().items():
-            yield from _leaves(inner, inner_name)
-    else:
-        yield name, step
-
-
 def _causal_steps(model: nn.Module) -> list[Step]:
     steps = []
-    for name, step in _leaves(model, "model"):
+    for name, step in leaves(model):
         if not (isinstance(step, Step) and step.causal):
             if hasattr(step, "argument_names") and "causal" in step.argument_names():  # type: ignore[operator]
                 reason = (

@@ -62,8 +62,8 @@ def comparison_tables(folds: pd.DataFrame, comparison: Comparison) -> dict[str, 
                 by_subject[_name(cell)]
             )
         fixed = [
-            f"{factor} {level}" for factor, level in cell.items() if factor not in (rows, columns)
+            f"{factor}: {level}" for factor, level in cell.items() if factor not in (rows, columns)
         ]
-        title = f"{rows} x {columns}" + (f" at {', '.join(fixed)}" if fixed else "")
+        title = f"{rows} x {columns}" + (f" ({', '.join(fixed)})" if fixed else "")
         tables[title] = pd.DataFrame.from_dict(text, orient="index").rename_axis(rows)
     return tables

@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 
 _PACKAGES = ("torchbci", "torch", "numpy", "scipy", "numba", "mne", "lightning", "braindecode")
 # These keys say where and how a run happens, not what it computes.
-_CIRCUMSTANCES = ("out", "device", "versions", "format_version")
+_CIRCUMSTANCES = ("out", "device", "report", "versions", "format_version")
 
 
 def _versions() -> dict[str, str]:

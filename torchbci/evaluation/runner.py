@@ -14,6 +14,7 @@ from torchbci.decoding.decoder import Decoder
 from torchbci.decoding.recipes import build_models
 from torchbci.decoding.spec import describe
 from torchbci.errors import InputError
+from torchbci.evaluation.details import spatial_patterns, window_scores
 from torchbci.evaluation.folder import ResultFolder
 from torchbci.evaluation.metrics import score_metrics
 from torchbci.evaluation.study import Study
@@ -22,6 +23,8 @@ from torchbci.modules.values import Kind
 from torchbci.search.grid_search import GridSearch
 from torchbci.training.fold import fit_and_test
 from torchbci.training.trained import Trained
+
+_MOST_FILTERS_KEPT = 3
 
 
 @dataclass
@@ -65,12 +68,22 @@ def _fold_record(model: Pipeline, scores: np.ndarray, test: Trials) -> dict[str,
         **score_metrics(scores, y),
         "params": describe(params),
         "inner_accuracy": searches[-1].best_score if searches else None,
+        "window_search": window_scores(searches[-1]) if searches else None,
         "accuracy_over_time": (
             (scores.argmax(-1) == y[:, None]).mean(0).round(4).tolist() if sample_wise else None
         ),
         "trials": test.table.index.tolist(),
         "scores": (scores.mean(1) if sample_wise else scores).tolist(),
     }
+
+
+def _patterns(models: dict[str, Pipeline], task: str, trials: Trials) -> list[dict[str, Any]]:
+    """The patterns of the first few spatial filters. One that pipelines share is listed once."""
+    found: dict[Any, dict[str, Any]] = {}
+    for name, model in models.items():
+        for step, entry in spatial_patterns(model, trials.channels):
+            found.setdefault(step, {"pipeline": name, "task": task, **entry})
+    return list(found.values())[:_MOST_FILTERS_KEPT]
 
 
 def _save_decoders(
@@ -93,11 +106,13 @@ def _evaluate(study: Study, subject: str, folder: ResultFolder) -> dict[str, Any
 
     trials = study.protocol.gather(subject, study.dataset, load).to(study.device)
     tasks = study.tasks(trials)
-    folds, decoders = [], []
+    folds, decoders, patterns = [], [], []
     for task, classes in tasks.items():
         chosen = trials.of_classes(classes)
         for fold, (train, test) in enumerate(study.protocol.split(chosen, subject, study.seed)):
             models, scores = _fit(study, train, test)
+            if not fold:
+                patterns += _patterns({name: models[name] for name in study.specs}, task, trials)
             for name in study.specs:
                 record = _fold_record(models[name], scores[name].numpy(), test)
                 if study.protocol.align:
@@ -120,6 +135,7 @@ def _evaluate(study: Study, subject: str, folder: ResultFolder) -> dict[str, Any
         "dropped": trials.dropped,
         "notices": list(trials.notices),
         "folds": folds,
+        "patterns": patterns,
         "models": decoders,
     }
 

@@ -26,7 +26,7 @@ from torchbci.training.devices import choose_device
 
 _KEYS = (
     "data", "pipeline", "pipelines", "comparison", "protocol", "epoch", "tasks", "out", "device",
-    "seed", "shuffle_labels", "save_models", "trainer",
+    "seed", "shuffle_labels", "save_models", "trainer", "report",
 )  # fmt: skip
 
 
@@ -68,7 +68,7 @@ class Study:
             )
         for key in config["epoch"]:
             check_choice("key of epoch", key, ["tmin", "tmax", "span"])
-        for key in ("shuffle_labels", "save_models"):
+        for key in ("shuffle_labels", "save_models", "report"):
             check_choice(key, config[key], [True, False])
         check_choice("tasks", config["tasks"], ["all_classes", "pairs"])
         check_count("seed", config["seed"], least=0)

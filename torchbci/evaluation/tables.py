@@ -38,3 +38,16 @@ def prediction_table(records: Iterable[Record]) -> pd.DataFrame:
                 outcome = {"predicted": classes[np.argmax(scores)], "scores": json.dumps(named)}
                 rows.append(keys | trials[trial] | outcome)
     return pd.DataFrame(rows, columns=PREDICTION_COLUMNS)
+
+
+def _choice(path: str, value: Any) -> str:
+    name = path.rpartition(".")[2]
+    if name in ("window", "band") and isinstance(value, list):
+        return f"{value[0]:g}-{value[1]:g} {'s' if name == 'window' else 'Hz'}"
+    return f"{name}={value['type'] if isinstance(value, dict) else value}"
+
+
+def chosen_text(params: Iterable[str]) -> str:
+    """The ``params`` of some folds for a reader, a line for each."""
+    folds = (" ".join(_choice(*item) for item in json.loads(text).items()) for text in params)
+    return "\n".join(filter(None, folds))

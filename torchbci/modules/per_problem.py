@@ -1,5 +1,6 @@
 """The base of steps whose problems cannot share one tensor computation."""
 
+from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbci.functional.precision import no_autocast
+from torchbci.modules.pipeline import Pipeline
 from torchbci.modules.runs import Runs
 from torchbci.modules.step import Step
 from torchbci.modules.values import (
@@ -91,3 +93,16 @@ class PerProblem(Step):
         with no_autocast(x.device):
             out = [members[_pick(at, own)](self._problem(x, at)) for at in _indices(leading)]
         return torch.stack(out).reshape(*leading, *out[0].shape)
+
+
+def leaves(step: nn.Module, name: str = "model") -> Iterator[tuple[str, nn.Module]]:
+    """The named steps that a fitted model applies, inside pipelines and searches."""
+    if isinstance(step, PerProblem):
+        step._check_fitted()
+        if len(step.members) == 1 and isinstance(step.members[0], Step):
+            step = step.members[0]
+    if isinstance(step, Pipeline):
+        for inner_name, inner in step.settings().items():
+            yield from leaves(inner, inner_name)
+    else:
+        yield name, step

@@ -96,8 +96,10 @@ def _clock(frame: pd.DataFrame) -> np.ndarray | None:
     """Each row's time in seconds, from a column in seconds or milliseconds."""
     for name in filter(lambda name: TIME_NAME.search(name.casefold()), frame.columns):
         times = _numbers(frame[name])
-        if len(times) < 3 or not np.isfinite(times).all():
+        if len(times) < 3 or (known := np.isfinite(times)).mean() < 0.9:
             continue
+        rows = np.arange(len(times))
+        times = np.interp(rows, rows[known], times[known])
         steps = np.diff(times)
         if (steps < 0).mean() > 0.25:
             raise InputError(f"The rows are not in the order of the column {name}.")

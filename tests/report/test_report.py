@@ -1,0 +1,104 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import torchbci as tb
+from tests.helpers import SMALL, refusal, train
+from torchbci.cli.main import main
+
+HOSTILE = "<script>alert(1)</script><img src=x>$a_{$"
+
+
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    root = tmp_path_factory.mktemp("runs")
+    common = [*SMALL, "data.n_subjects=3", "protocol=holdout_session", "save_models=false"]
+    train(root / "windows", *common, "pipeline=window_lda", report=True)
+    train(
+        root / "samples",
+        *common,
+        "pipeline=asf_lda",
+        "pipeline.search=null",
+        f"pipeline.name='{HOSTILE}'",
+    )
+    for count in (2, 4):
+        train(root / f"csp{count}", *common, f"pipeline.steps.csp.n_filters={count}")
+    assert main(["report", str(root)]) == 0
+    return root
+
+
+def test_merged_runs_keep_their_rows_under_distinct_names(runs):
+    merged = pd.read_csv(runs / "results.csv")
+    assert merged.groupby("pipeline").size().to_dict() == dict.fromkeys(
+        [HOSTILE, "csp_lda (csp.n_filters=2)", "csp_lda (csp.n_filters=4)", "window_lda"], 3
+    )
+    assert len(tb.Results(runs, runs / "csp2").folds) == 12
+    assert (runs / "windows/report.html").is_file()
+
+
+def test_merging_never_overwrites_a_runs_results(runs, capsys):
+    assert "holds other results" in refusal(
+        capsys, "report", runs / "csp2", runs / "csp4", f"out={runs}/csp2"
+    )
+    assert "holds no results" in refusal(capsys, "report", runs / "csp2/subjects")
+
+
+def test_each_figure_is_a_function(runs):
+    results = tb.Results(runs)
+    for name in set(tb.report.__all__) - {"write_report"}:
+        assert isinstance(getattr(tb.report, name)(results), Figure)
+    chosen = [
+        json.loads(text)["crop.window"] for text in results.folds["params"] if "window" in text
+    ]
+    marked = [
+        ax.collections[-1].get_offsets()[0].tolist()
+        for ax in tb.report.window_heat_map(results).axes[:3]
+    ]
+    assert marked == chosen
+    counts = [int(text.get_text()) for text in tb.report.confusion_matrices(results).axes[0].texts]
+    assert sum(counts) == 60
+
+
+def test_a_pattern_at_c3_is_drawn_on_the_left():
+    trials = tb.data.Simulated(sessions=1, runs=1).trials(1)
+    csp = tb.CSP(1).fit(trials.epochs(), trials.y)
+    csp.patterns[0] = 0
+    csp.patterns[0, trials.channels.index("C3")] = 1
+    image = tb.report.scalp_maps(csp, trials.channels).axes[1].images[0].get_array()
+    row, column = np.unravel_index(np.nanargmax(image), image.shape)
+    assert column < 0.4 * image.shape[1] and abs(row / image.shape[0] - 0.5) < 0.1
+
+
+def test_a_browser_loads_it_without_a_request_or_an_error(runs):
+    if not (browser_path := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("needs chromium on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    url, requests, problems = (runs / "report.html").as_uri(), [], []
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=browser_path).new_page()
+        page.on("request", lambda request: requests.append(request.url))
+        for event in ("pageerror", "console", "dialog"):
+            page.on(event, lambda problem: problems.append(problem))
+        page.goto(url)
+        widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+        assert len(widths) == 7 and min(widths) > 0
+        assert page.evaluate("document.documentElement.scrollWidth <= window.innerWidth")
+        text = page.inner_text("body")
+    assert [request for request in requests if not request.startswith("data:")] == [url]
+    assert not problems and HOSTILE in text and "simulated" in text
+
+
+@pytest.mark.parametrize(
+    "folder", sorted((Path(__file__).parents[1] / "fixtures").glob("v*")), ids=lambda p: p.name
+)
+def test_released_result_folders_still_open(folder, tmp_path):
+    assert main(["report", str(folder), f"out={tmp_path}"]) == 0
+    for name in ("results.csv", "predictions.csv"):
+        stored = pd.read_csv(folder / name)
+        pd.testing.assert_frame_equal(pd.read_csv(tmp_path / name)[stored.columns], stored)

@@ -1,0 +1,47 @@
+"""``torchbci report``."""
+
+from pathlib import Path
+
+from torchbci.errors import InputError, check_choice
+
+
+def usage() -> str:
+    return """usage: torchbci report OUT... [out=DIR]
+
+Merge the results of runs and sweeps into results.csv, predictions.csv, moabb.csv and report.html.
+They go to DIR; by default into OUT if there is one, else into ./report."""
+
+
+def run(arguments: list[str]) -> None:
+    settings = [
+        argument for argument in arguments if "=" in argument and not Path(argument).exists()
+    ]
+    folders = [argument for argument in arguments if argument not in settings]
+    out = Path(folders[0] if len(folders) == 1 else "report")
+    for key, _, value in (setting.partition("=") for setting in settings):
+        check_choice("key", key, ["out"])
+        out = Path(value)
+    if not folders:
+        raise InputError("Name one or more output folders: torchbci report OUT...")
+
+    from torchbci.evaluation.results import Results
+    from torchbci.evaluation.tables import RESULT_COLUMNS
+    from torchbci.report.page import write_report
+    from torchbci.storage import csv_text, write_atomically
+
+    results, out = Results(*folders), out.expanduser().resolve()
+    tables = {"moabb.csv": results.to_moabb()}
+    # A single run's own tables are already in its folder.
+    if [run.path for run in results.runs] != [out]:
+        is_merge = (out / "moabb.csv").exists() and not (out / "config.yaml").exists()
+        if not is_merge and any((out / n).exists() for n in ("results.csv", "predictions.csv")):
+            raise InputError(f"{out} holds other results. Choose another folder with out=.")
+        tables |= {
+            "results.csv": results.folds[RESULT_COLUMNS],
+            "predictions.csv": results.predictions,
+        }
+    for name, table in tables.items():
+        write_atomically(out / name, csv_text(table))
+    write_report(results, out / "report.html")
+    print(f"Merged {len(results.runs)} run(s), {len(results.folds)} rows.")
+    print(f"Report: {out / 'report.html'}")

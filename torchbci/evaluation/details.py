@@ -1,0 +1,62 @@
+"""What the report draws from a fitted model: the search's landscape and the spatial patterns."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from torch import nn
+
+from torchbci.modules.csp import CSP
+from torchbci.modules.ensemble import BandEnsemble
+from torchbci.modules.ica import RemoveOcular
+from torchbci.modules.per_problem import leaves
+from torchbci.modules.spatial import SpatialFilter
+from torchbci.modules.step import Step
+from torchbci.search.grid_search import GridSearch
+
+_MOST_PATTERNS = 6
+
+
+def window_scores(search: GridSearch) -> dict[str, Any] | None:
+    """Each window's inner accuracy at its best other settings, and the chosen window."""
+    for position, axis in enumerate(search.axes):
+        if axis.setting == "window" and axis.table is not None:
+            accuracy = search.scores.mean(-1).movedim(position, 0).reshape(len(axis.values), -1)
+            return {
+                "windows": axis.table.tolist(),
+                "accuracy": [round(value, 4) for value in accuracy.nan_to_num().amax(-1).tolist()],
+                "chosen": list(search.best_params[axis.path]),
+            }
+    return None
+
+
+def _shown(step: SpatialFilter) -> dict[str, list[float]]:
+    """Up to six patterns by title: the removed sources first, and of a bank the most distinct."""
+    patterns = step.patterns.detach().cpu()
+    titles, order = [f"{k + 1}" for k in range(patterns.shape[-2])], range(patterns.shape[-2])
+    if isinstance(step, RemoveOcular):
+        titles = [
+            f"{title} removed" if gone else title
+            for title, gone in zip(titles, step.removed, strict=True)
+        ]
+        order = sorted(order, key=lambda k: not step.removed[k])  # type: ignore[assignment]
+    elif isinstance(step, CSP) and patterns.ndim == 3:
+        titles = [f"band {band + 1}, {title}" for band in range(len(patterns)) for title in titles]
+        order = (step.eigenvalues.flatten() - 0.5).abs().argsort(descending=True).tolist()  # type: ignore[assignment]
+    rows = patterns.flatten(0, -2)
+    rows = (rows / rows.abs().amax(-1, keepdim=True)).double().round(decimals=3)
+    return {titles[k]: rows[k].tolist() for k in order[:_MOST_PATTERNS]}
+
+
+def spatial_patterns(
+    model: nn.Module, channels: Sequence[str]
+) -> Iterator[tuple[nn.Module, dict[str, Any]]]:
+    """Each step whose patterns lie on the scalp, with its name, channels and patterns."""
+    context = {"channels": list(channels)}
+    for name, step in leaves(model):
+        step = step.csp[0] if isinstance(step, BandEnsemble) else step
+        if isinstance(step, SpatialFilter) and step.patterns.shape[-1] == len(context["channels"]):
+            yield step, {"step": name, "channels": context["channels"], "patterns": _shown(step)}
+            if not isinstance(step, RemoveOcular):
+                return
+        if isinstance(step, Step):
+            context = step.passes_on(context)

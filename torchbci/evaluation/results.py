@@ -1,0 +1,196 @@
+"""The results of one or more runs, merged."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchbci.data.dataset import natural_order
+from torchbci.errors import InputError
+from torchbci.evaluation.folder import ResultFolder
+from torchbci.evaluation.statistics import chance_threshold, paired_tests, wilson_interval
+from torchbci.evaluation.tables import fold_table, prediction_table
+
+_UNIT = ["dataset", "pipeline", "subject", "task"]
+# Runs that differ only here are parts of one study.
+_PARTS = (
+    "data.subjects",
+    "data.root",
+    "data.task",
+    "data.n_subjects",
+    "data.events",
+    "protocol.pool",
+)
+_SETTINGS = ("data", "protocol", "epoch", "trainer", "seed", "shuffle_labels")
+
+
+def _flat(config: Any, prefix: str = "") -> Iterator[tuple[str, str]]:
+    if isinstance(config, Mapping):
+        for key, value in config.items():
+            yield from _flat(value, f"{prefix}{key}.")
+    else:
+        yield prefix[:-1], config if isinstance(config, str) else json.dumps(config)
+
+
+def _settings(config: Mapping[str, Any], pipeline: str) -> dict[str, str]:
+    """What, beside the subject and the task, decides a pipeline's score."""
+    recipe = config["pipelines"].get(pipeline) or config.get("pipeline")
+    own = {key: config.get(key) for key in _SETTINGS} | {"pipeline": recipe}
+    return {key: value for key, value in _flat(own) if not key.startswith(_PARTS)}
+
+
+@dataclass
+class Run:
+    """One output folder."""
+
+    path: Path
+    config: dict[str, Any]
+    records: list[dict[str, Any]]
+    failures: dict[str, str]
+
+
+def _distinct_names(runs: list[Run]) -> Iterator[tuple[Run, dict[str, str]]]:
+    """Where runs give one name to different things, add the settings in which they differ."""
+    settings = [
+        {
+            (r["dataset"], f["pipeline"]): _settings(run.config, f["pipeline"])
+            for r in run.records[:1]
+            for f in r["folds"]
+        }
+        for run in runs
+    ]
+    for run, own in zip(runs, settings, strict=True):
+        names = {}
+        for key, mine in own.items():
+            rivals = [other[key] for other in settings if key in other]
+            differing = [k for k in mine if any(rival.get(k) != mine[k] for rival in rivals)]
+            shown = ", ".join(f"{k.removeprefix('pipeline.steps.')}={mine[k]}" for k in differing)
+            names[key[1]] = f"{key[1]} ({shown})" if shown else key[1]
+        yield run, names
+
+
+class Results:
+    """Opens output folders, and the folders of a sweep's jobs inside them.
+
+    Attributes:
+        folds: the rows of results.csv
+        predictions: the rows of predictions.csv
+    """
+
+    def __init__(self, *paths: str | Path | ResultFolder) -> None:
+        self.runs: list[Run] = []
+        for path in dict.fromkeys(found for given in paths for found in _result_folders(given)):
+            folder = ResultFolder(path)
+            self.runs.append(Run(path, folder.config(), folder.records(), folder.failures()))
+        self.records = list(self._merged())
+        if not self.records:
+            raise InputError(
+                f"No subject was finished in {', '.join(map(str, paths)) or 'no folder'}."
+            )
+        self.folds = fold_table(self.records)
+
+    def _merged(self) -> Iterator[dict[str, Any]]:
+        """The records under distinct pipeline names. What was run twice alike counts once."""
+        seen: dict[tuple[Any, ...], Any] = {}
+        for run, names in _distinct_names(self.runs):
+            for record in run.records:
+                groups: dict[tuple[str, str], list[dict[str, Any]]] = {}
+                for fold in record["folds"]:
+                    groups.setdefault((names[fold["pipeline"]], fold["task"]), []).append(fold)
+                folds = []
+                for (name, task), group in groups.items():
+                    key, outcome = (
+                        (record["dataset"], record["subject"], name, task),
+                        [f["accuracy"] for f in group],
+                    )
+                    if key not in seen or seen[key] != outcome:
+                        label = (
+                            name
+                            if key not in seen
+                            else f"{name} ({run.path.parent.name}/{run.path.name})"
+                        )
+                        folds += [fold | {"pipeline": label} for fold in group]
+                    seen.setdefault(key, outcome)
+                if folds:
+                    yield record | {"folds": folds}
+
+    @cached_property
+    def predictions(self) -> pd.DataFrame:
+        return prediction_table(self.records)
+
+    @cached_property
+    def subjects(self) -> pd.DataFrame:
+        """Means over folds for each subject, task and pipeline, with 95% intervals.
+
+        ``chance`` is the accuracy to exceed with that many trials; always naming the largest class
+        is the guess to beat.
+        """
+        table = self.folds.groupby(_UNIT, sort=False)[["accuracy", "kappa", "roc_auc"]].mean()
+        counts = (
+            self.predictions.drop_duplicates([*_UNIT, "trial"]).groupby([*_UNIT, "label"]).size()
+        )
+        table["trials"] = counts.groupby(_UNIT).sum()
+        guess = (
+            (counts.groupby(_UNIT).max() / table["trials"]).reindex(table.index).clip(upper=0.999)
+        )
+        table["accuracy_low"], table["accuracy_high"] = wilson_interval(
+            table["accuracy"], table["trials"]
+        )
+        table["accuracy_chance"] = chance_threshold(table["trials"], guess)
+        table["kappa_chance"] = (table["accuracy_chance"] - guess) / (1 - guess)
+        for end in ("low", "high"):
+            shift = (table[f"accuracy_{end}"] - table["accuracy"]) / (1 - guess)
+            table[f"kappa_{end}"] = (table["kappa"] + shift).clip(-1, 1)
+        return table.reset_index()
+
+    def by_subject(self, metric: str = "accuracy") -> pd.DataFrame:
+        """A row for each subject and a column for each pipeline; tasks are averaged."""
+        return self.subjects.pivot_table(
+            metric, ["dataset", "subject"], "pipeline", sort=False, dropna=False
+        ).dropna(how="all")
+
+    def paired_tests(self, metric: str = "accuracy") -> pd.DataFrame:
+        """Each pair of pipelines over the subjects and tasks that both ran, corrected by Holm."""
+        table = self.subjects.pivot_table(
+            metric, ["dataset", "subject", "task"], "pipeline", sort=False
+        )
+        shared = table.dropna() if len(table.dropna()) > 1 else table
+        return paired_tests(shared.groupby(["dataset", "subject"]).mean())
+
+    def to_moabb(self) -> pd.DataFrame:
+        """MOABB's columns. As there, ``score`` is ROC AUC for two classes, else accuracy."""
+        rows = []
+        for record in self.records:
+            folds = fold_table([record]).groupby(["pipeline", "task"], sort=False)
+            for (pipeline, task), own in folds:
+                metric = "roc_auc" if len(record["tasks"][task]) == 2 else "accuracy"
+                rows.append(
+                    {
+                        "score": own[metric].mean(),
+                        "time": np.nan,
+                        "samples": own["n_train"].mean(),
+                        "subject": record["subject"],
+                        "session": task,
+                        "channels": len(record["channels"]),
+                        "n_sessions": len({trial["session"] for trial in record["trials"]}),
+                        "dataset": record["dataset"],
+                        "pipeline": pipeline,
+                    }
+                )
+        return pd.DataFrame(rows)
+
+
+def _result_folders(path: str | Path | ResultFolder) -> list[Path]:
+    if isinstance(path, ResultFolder):
+        return [path.path]
+    path = Path(path).expanduser().resolve()
+    folders = [file.parent for file in path.glob("**/config.yaml")]
+    folders = [f for f in folders if (f / "subjects").is_dir() or (f / "failures.json").is_file()]
+    if not folders:
+        raise InputError(f"{path} holds no results of torchbci train.")
+    return sorted(folders, key=lambda folder: natural_order(str(folder)))
