@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import adaptive, feature_grid, window_search
+from benchmarks import adaptive, feature_grid, single_steps, whole_process, window_search
 from benchmarks.harness import CORES
 from torchbci.errors import InputError, check_choice
 from torchbci.training.devices import choose_device
@@ -12,6 +12,10 @@ BENCHMARKS = {
     for function in (
         window_search.paper_search,
         window_search.lda_searches,
+        single_steps.single_fit,
+        single_steps.filter_bank,
+        single_steps.tangent_space,
+        whole_process.whole_process,
         feature_grid.feature_grid,
         adaptive.nlms,
         adaptive.streaming,

@@ -1,4 +1,4 @@
-# ShallowFBCSPNet's own lengths are for 250 Hz; these are the same durations at 80 Hz.
+# Pooling over 0.9 s, three times the network's own, leaves fewer weights to learn from 30 trials.
 name: shallow
 steps:
   bandpass: {type: BandPass, low: 8, high: 32}
@@ -6,4 +6,4 @@ steps:
   network:
     type: Network
     name: ShallowFBCSPNet
-    options: {filter_time_length: 8, pool_time_length: 24, pool_time_stride: 5}
+    options: {filter_time_length: 8, pool_time_length: 72, pool_time_stride: 40}

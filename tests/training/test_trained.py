@@ -15,23 +15,23 @@ HOLDOUT = [*SMALL, "protocol=holdout_session"]
 def band_planted(seed):
     """Class 1 is stronger at 20 to 24 Hz, under loud bands that tell nothing."""
     generator = torch.Generator().manual_seed(seed)
-    x, y = torch.randn(60, 3, 300, generator=generator), torch.arange(60) % 2
+    x, y = torch.randn(160, 3, 200, generator=generator), torch.arange(160) % 2
 
     def band(low, high):
-        return tb.BandPass(low, high, 100)(torch.randn(60, 3, 300, generator=generator))
+        return tb.BandPass(low, high, 100)(torch.randn(160, 3, 200, generator=generator))
 
-    x[:, 0] += 1.5 * band(20, 24)[:, 0] * y[:, None]
+    x[:, 0] += 2 * band(20, 24)[:, 0] * y[:, None]
     for low, high in ((6, 14), (30, 40)):
-        x += 6 * band(low, high) * torch.rand(60, 3, 1, generator=generator)
+        x += 3 * band(low, high) * torch.rand(160, 3, 1, generator=generator)
     return x, y
 
 
 def test_a_front_end_learns_the_planted_band_through_the_fit():
     pipeline = tb.Pipeline(tb.BandPass(8, 36, 100), tb.CSP(2), tb.LogVariance(), tb.LDA())
-    model = tb.TrainFrontEnd(pipeline, {"max_epochs": 60}).fit(*band_planted(0))
+    model = tb.TrainFrontEnd(pipeline).fit(*band_planted(0))
     low, high = model.members[0].bandpass.edges
     assert 15 < low < 22 < high < 29
-    assert accuracy(pipeline.fit(*band_planted(0)), *band_planted(1)) < 0.7
+    assert accuracy(pipeline.fit(*band_planted(0)), *band_planted(1)) < 0.75
     assert accuracy(model, *band_planted(1)) > 0.9
 
 

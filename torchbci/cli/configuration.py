@@ -132,15 +132,23 @@ def run_configured(job: Callable[[Config], None], config_name: str, arguments: l
     from hydra.errors import HydraException
     from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-    start = Path.cwd()
+    start, failures = Path.cwd(), list[Exception]()
 
     @hydra.main(config_path="pkg://torchbci.conf", config_name=config_name, version_base="1.3")
     def task(config: Any) -> None:
-        job(_resolved(config, start))
+        try:
+            job(_resolved(config, start))
+        except Exception as error:
+            # Hydra would print all overrides above the message; only a sweep needs that.
+            if {"-m", "--multirun"} & {*arguments}:
+                raise
+            failures.append(error)
 
     try:
         with TemporaryDirectory() as scratch, _command_line(_for_hydra(arguments, Path(scratch))):
             task()
+        if failures:
+            raise failures[0]
     except MissingMandatoryValue as error:
         raise InputError(f"Set {error.full_key}=... on the command line.") from error
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:

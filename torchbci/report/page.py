@@ -47,13 +47,17 @@ def _summary(results: Results) -> list[list[str]]:
     accuracy = mean_interval(results.by_subject())
     kappa, area = (results.by_subject(metric).mean() for metric in ("kappa", "roc_auc"))
     table = results.subjects
-    beats = (table["accuracy"] > table["accuracy_chance"]).groupby(table["pipeline"])
+    beats = (
+        (table["accuracy"] > table["accuracy_chance"])
+        .groupby(table["pipeline"])
+        .agg(["sum", "size"])
+    )
     rows = []
     for name in score_figures.ranked_pipelines(results):
         own = accuracy.loc[name]
         interval = _interval(max(own["low"], 0), min(own["high"], 1))
         others = _number(kappa.get(name)), _number(area.get(name))
-        above = f"{beats.get_group(name).sum()} of {len(beats.get_group(name))}"
+        above = f"{beats.at[name, 'sum']} of {beats.at[name, 'size']}"
         rows.append([name, f"{own['n']:.0f}", _number(own["mean"]), interval, *others, above])
     return rows
 

@@ -50,6 +50,7 @@ class DescentTask(LightningModule):
         return loss
 
     def on_train_start(self) -> None:
+        self.model.train()
         self._validate(0)
 
     def on_train_epoch_end(self) -> None:
@@ -81,7 +82,7 @@ def descend(
 ) -> int:
     """Train the model in place. Returns the epoch of the lowest validation loss."""
     device = train.y.device
-    task = DescentTask(model.train(), loss, train, validation, options, relative_steps)
+    task = DescentTask(model, loss, train, validation, options, relative_steps)
     loggers: dict[str | None, Any] = {"csv": CSVLogger, "tensorboard": TensorBoardLogger}
     one_gpu = device.type == "cuda" and options.devices == 1
     with quiet_lightning(), torch.enable_grad():

@@ -34,10 +34,21 @@ class _Scaled(nn.Module):
 
     scale: Tensor
 
-    def __init__(self, network: nn.Module, trial_shape: tuple[int, ...]) -> None:
+    def __init__(self, name: str, arguments: dict[str, Any], state: Any = None) -> None:
         super().__init__()
-        self.network, self.trial_shape = network, trial_shape
+        self.name, self.arguments = name, arguments
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)
+            self.network = network_type(name)(**arguments)
+        self.trial_shape = (arguments["n_chans"], arguments["n_times"])
         self.register_buffer("scale", torch.ones(()))
+        if state is not None:
+            self.to(state["scale"]).load_state_dict(state)
+        self.eval()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Networks with constrained weights refuse to be pickled, which worker processes need.
+        return _Scaled, (self.name, self.arguments, self.state_dict())
 
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[1:] != self.trial_shape:
@@ -86,15 +97,26 @@ class Network(Trained):
     def _member(self, recipe: list[int]) -> _Scaled:
         shapes = dict(zip(("n_chans", "n_times", "n_outputs"), recipe, strict=True))
         try:
-            with seeded(self.seed, torch.device("cpu")), warnings.catch_warnings():
-                warnings.simplefilter("ignore", DeprecationWarning)
-                network = network_type(self.name)(**shapes | {"sfreq": self.sfreq} | self.options)
+            with seeded(self.seed, torch.device("cpu")):
+                return _Scaled(self.name, shapes | {"sfreq": self.sfreq} | self.options)
         except (ValueError, RuntimeError, TypeError, AssertionError, ZeroDivisionError) as error:
             raise InputError(f"Cannot build {self.name} for {shapes}: {error}") from error
-        return _Scaled(network, tuple(recipe[:2])).eval()
 
     def _start(self, train: Samples, sizes: list[int]) -> nn.Module:
         assert isinstance(train.x, Tensor)
         member = self._member(sizes).to(train.x.device)
         member.scale.fill_(float(train.x.std(-1).mean()) or 1.0)
+        return member
+
+    @torch.no_grad()
+    def _finish(self, member: nn.Module, train: Samples) -> nn.Module:
+        """Measure batch normalisation's statistics anew: a short run leaves them stale."""
+        norms = [
+            m for m in member.eval().modules() if isinstance(m, nn.modules.batchnorm._BatchNorm)
+        ]
+        for norm in norms:
+            norm.train().reset_running_stats()
+            norm.momentum = None
+        for trials in torch.randperm(len(train.y)).tensor_split(-(-len(train.y) // 256)):
+            member(train.select(trials.tolist()).x)
         return member
