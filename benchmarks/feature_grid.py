@@ -4,7 +4,6 @@ from itertools import product
 
 import numpy as np
 import sklearn
-import torch
 from pyriemann.estimation import Covariances
 from pyriemann.spatialfilters import CSP
 from scipy import signal
@@ -49,23 +48,20 @@ def peer_scores(job, x, y):
 
 def our_scores(x, y):
     """CSP's filters are nested, so d is a batch axis of one fit."""
+    features = [
+        tb.Pipeline(feature, keep=tb.KeepFirst(2, normalize=isinstance(feature, tb.LogVariance)))
+        for feature in (tb.LogVariance(), tb.Energy(), tb.Entropy(), tb.LogBandPower())
+    ]
+    heads = [tb.LDA(), tb.SVM("linear", C=0.1)]
     pipeline = tb.Pipeline(
         band=tb.BandPass(8, 30, 250),
         csp=tb.CSP(22, order="distance", normalize=False),
-        feature=tb.LogVariance(),
-        keep=tb.KeepFirst(2),
+        feature=features[0],
         scale=tb.Standardize(),
-        head=tb.LDA(),
+        head=heads[0],
     )
-    heads = [tb.LDA(), tb.SVM("linear", C=0.1)]
-
-    def scores(features, normalize):
-        grid = {"band.band": BANDS, "keep.count": COUNTS, "feature": features, "head": heads}
-        model = pipeline.with_settings({"keep.normalize": normalize})
-        return tb.GridSearch(model, grid, cv=6, progress=False).fit(x, y).scores
-
-    others = [tb.Energy(), tb.Entropy(), tb.LogBandPower()]
-    return torch.cat([scores([tb.LogVariance()], True), scores(others, False)], 2)
+    grid = {"band.band": BANDS, "feature.keep.count": COUNTS, "feature": features, "head": heads}
+    return tb.GridSearch(pipeline, grid, cv=6, progress=False).fit(x, y).scores
 
 
 def feature_grid(device, sample):

@@ -36,6 +36,8 @@ def describe_error(error: BaseException) -> str:
 def main(argv: list[str] | None = None) -> int:
     """Run a command and return the exit status."""
     command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    # Large tensors then come in huge pages, which spares a search most of its page faults.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     try:
         if command in ("-h", "--help", "--version"):
             print(version("torchbci") if command == "--version" else _overview())

@@ -100,7 +100,7 @@ class _Collector:
                     self.pauses.append(Rest(segment, begin, end, (len(self.rows),)))
                 self.starts.append((segment, int(first[cue] - origin)))
                 onset, label = recording.onsets[order[cue]], recording.labels[order[cue]]
-                self.rows.append((recording.session, recording.run, round(float(onset), 6), label))
+                self.rows.append((recording.session, recording.run, round(float(onset), 9), label))
             placed |= inside
         within = (first >= 0) & (first + self.length <= round(signal.shape[-1] * ratio))
         self.dropped.update(_GAP if inner else _OUTSIDE for inner in within[~placed])

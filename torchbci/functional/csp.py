@@ -5,7 +5,14 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbci.functional.linalg import eigh, identity_like, null_projector, orient, trace
+from torchbci.functional.linalg import (
+    compiled_eigenpairs,
+    eigh,
+    identity_like,
+    null_projector,
+    orient,
+    trace,
+)
 from torchbci.functional.moments import Moments, Shrinkage, shrinkage_amount
 from torchbci.functional.precision import safe_divide
 from torchbci.functional.weighting import mix_matrices, shares
@@ -75,6 +82,8 @@ def _solve_pencil(
     first: Tensor, total: Tensor, rank: Tensor, count: int, order: Order
 ) -> tuple[Tensor, Tensor]:
     """Chosen eigenvalues and eigenvectors (as rows) of ``first w = value * total w``."""
+    if solution := compiled_eigenpairs(first, total, rank, count, order):
+        return solution
     factor = torch.linalg.cholesky_ex(total).L
     half = torch.linalg.solve_triangular(factor, first, upper=False)
     values, vectors = eigh(torch.linalg.solve_triangular(factor, half.mT, upper=False))
@@ -87,7 +96,8 @@ def _solve_pencil(
 def two_class_filters(covariances: ClassCovariances, count: int, order: Order) -> SpatialFilters:
     """Filters of unit variance on the sum of both classes; an eigenvalue is class 0's share."""
     rank = signal_rank(covariances)
-    first, total = covariances.means[..., 0, :, :], covariances.means.sum(-3)
+    first, second = covariances.means.unbind(-3)
+    total = first + second
     if (null := covariances.null) is not None:
         # Empty directions get the eigenvalue 2, which sorts them behind all real ones.
         keep = identity_like(null) - null

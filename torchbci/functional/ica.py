@@ -35,6 +35,11 @@ def _largest(matrix: Tensor) -> Tensor:
     return matrix.abs().amax((-2, -1))
 
 
+def _tanh(x: Tensor) -> Tensor:
+    """On the CPU, the sigmoid is several times as fast as ``torch.tanh``."""
+    return (2 * x).sigmoid_().mul_(2).sub_(1)
+
+
 def _only_whiten(white: White, max_iter: int, tol: float) -> Tensor:
     return white.identity()
 
@@ -45,7 +50,7 @@ def _fixed_point(white: White, max_iter: int, tol: float) -> Tensor:
 
     def update(state: State) -> tuple[State, Tensor]:
         (rotation,) = state
-        score = (rotation @ white.signals).tanh_()
+        score = _tanh(rotation @ white.signals)
         moved = score @ weighted - (1 - white.mean(score.square_())) * rotation
         moved = inverse_root(moved @ moved.mT) @ moved
         return (moved,), _largest((moved @ rotation.mT).abs() - identity_like(moved))
@@ -63,7 +68,7 @@ class _Statistics(NamedTuple):
 
 
 def _statistics(white: White, unmixing: Tensor, sources: Tensor) -> _Statistics:
-    bent = sources.tanh()
+    bent = _tanh(sources)
     cross, second = (bent * white.share) @ sources.mT, unmixing @ unmixing.mT
     power, bend = second.diagonal(0, -2, -1)[..., None], 1 - white.mean(bent.square_())
     sign = 1 - 2 * (bend * power < cross.diagonal(0, -2, -1)[..., None]).to(power.dtype)

@@ -95,14 +95,18 @@ def _sosfilt_tensors(x: Tensor, sos: Tensor, state: Tensor) -> tuple[Tensor, Ten
     return torch.cat(parts, -1), flat_state.unflatten(-1, (-1, 2))
 
 
-def _sosfilt_kernel(x: Tensor, sos: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+def _run_kernel(x: Tensor, sos: Tensor, margin: int, state: Tensor) -> Tensor:
     from torchbci.kernels.iir import filter_sections
 
-    leading = state.shape[:-2]
-    state = state.double().clone(memory_format=torch.contiguous_format)
+    leading = torch.broadcast_shapes(x.shape[:-1], sos.shape[:-2])
     inputs = (*flatten_problems(x, leading, 1), *flatten_problems(sos, leading, 2))
-    out = filter_sections(*map(to_array, (*inputs, state.view(-1, *state.shape[-2:]))))
-    return torch.from_numpy(out).reshape(*leading, -1), state
+    out = filter_sections(tuple(map(to_array, inputs)), margin, to_array(state))
+    return torch.from_numpy(out).reshape(*leading, x.shape[-1])
+
+
+def _sosfilt_kernel(x: Tensor, sos: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+    state = state.double().clone(memory_format=torch.contiguous_format)
+    return _run_kernel(x, sos, 0, state.view(-1, *state.shape[-2:])), state
 
 
 @full_precision
@@ -122,13 +126,17 @@ def sosfilt(x: Tensor, sos: Tensor, state: Tensor | None = None) -> tuple[Tensor
     return run(x, sos, state)
 
 
-def extend_oddly(x: Tensor, count: int) -> Tensor:
-    """Continue both ends by point reflection, as SciPy's zero-phase filters do."""
+def _check_length(x: Tensor, count: int) -> None:
     if x.shape[-1] <= count:
         raise InputError(
             f"This zero-phase filter needs more than {count} samples, got {x.shape[-1]}. "
             "Filter before cropping, or use a lower order."
         )
+
+
+def extend_oddly(x: Tensor, count: int) -> Tensor:
+    """Continue both ends by point reflection, as SciPy's zero-phase filters do."""
+    _check_length(x, count)
     before = 2 * x[..., :1] - x[..., 1 : count + 1].flip(-1)
     after = 2 * x[..., -1:] - x[..., -count - 1 : -1].flip(-1)
     return torch.cat([before, x, after], -1)
@@ -144,6 +152,9 @@ def sosfiltfilt(x: Tensor, sos: Tensor) -> Tensor:
     sos = sos.cpu().double()
     first_order = min(int((sos[..., k] == 0).sum(-1).min()) for k in (2, 5))
     margin = 3 * (2 * sos.shape[-2] + 1 - first_order)
+    if kernel_applies(x, sos):
+        _check_length(x, margin)
+        return _run_kernel(x.to(result_dtype(x)), sos, margin, sos.new_empty(0, 0, 0))
     dc_gain = precise_like((sos[..., :3].sum(-1) / sos[..., 3:].sum(-1)).prod(-1, keepdim=True), x)
 
     # Starting in the steady state of the first sample equals filtering what is left without it,

@@ -6,9 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbci.functional.backend import kernel_applies, to_array
 from torchbci.kernels.threads import map_ranges
 
 Spectral = Callable[[Tensor], Tensor]
+
+# The kernels solve eight matrices at once, and beat LAPACK while those fit the cache.
+_KERNEL_BATCH, _KERNEL_SIZE = 16, 128
 
 
 def identity_like(matrix: Tensor) -> Tensor:
@@ -39,6 +43,30 @@ def rank_tolerance(dtype: torch.dtype) -> float:
     return 1e-11 if dtype == torch.float64 else 1e-7
 
 
+def _suits_kernel(matrix: Tensor, *others: Tensor) -> bool:
+    many_small = matrix.shape[:-2].numel() >= _KERNEL_BATCH and 1 < matrix.shape[-1] <= _KERNEL_SIZE
+    return many_small and matrix.dtype == torch.float64 and kernel_applies(matrix, *others)
+
+
+def compiled_eigenpairs(
+    matrix: Tensor, metric: Tensor | None, rank: Tensor | int, count: int, order: str
+) -> tuple[Tensor, Tensor] | None:
+    """The result of `kernels.eigen.solve`, or None where the tensor path has to serve."""
+    if not _suits_kernel(matrix, matrix if metric is None else metric):
+        return None
+    from torchbci.kernels.eigen import solve
+
+    leading, size = matrix.shape[:-2], matrix.shape[-1]
+    metric = matrix.new_empty(0) if metric is None else metric
+    ranks = torch.as_tensor(rank, device="cpu").expand(leading).reshape(-1)
+    inputs = (matrix.reshape(-1, size, size), metric.reshape(-1, size, size), ranks)
+    matrices, metrics, ranks_array = map(to_array, inputs)
+    if (solution := solve(matrices, metrics, ranks_array, count, order)) is None:
+        return None
+    values, rows = map(torch.from_numpy, solution)
+    return values.reshape(*leading, count), rows.reshape(*leading, count, size)
+
+
 def _decompose(matrix: Tensor) -> tuple[Tensor, Tensor]:
     matrix = matrix.detach()
     if matrix.device.type == "mps":
@@ -46,8 +74,10 @@ def _decompose(matrix: Tensor) -> tuple[Tensor, Tensor]:
         return values.to(matrix), vectors.to(matrix)
     if matrix.device.type != "cpu":
         return torch.linalg.eigh(matrix)
-    # On the CPU, torch walks a batch on one core.
     size = matrix.shape[-1]
+    if solution := compiled_eigenpairs(matrix, None, size, size, "ascending"):
+        return solution[0], solution[1].mT
+    # On the CPU, torch walks a batch on one core.
     flat = matrix.reshape(-1, size, size)
     parts = map_ranges(lambda a, b: torch.linalg.eigh(flat[a:b]), len(flat), cost=10 * size**3)
     values, vectors = (torch.cat(part) for part in zip(*parts, strict=True))
@@ -118,13 +148,21 @@ def matrix_function(matrix: Tensor, function: Spectral, derivative: Spectral) ->
     return _MatrixFunction.apply(matrix, function, derivative)
 
 
+def _all_definite(matrix: Tensor, tolerance: float) -> bool:
+    if _suits_kernel(matrix):
+        from torchbci.kernels.factor import all_definite
+
+        return all_definite(to_array(matrix.flatten(0, -3)), tolerance)
+    floor = tolerance * trace(matrix)[..., None, None]
+    return not torch.linalg.cholesky_ex(matrix - floor * identity_like(matrix)).info.any()
+
+
 def null_projector(matrix: Tensor, tolerance: float) -> Tensor | None:
     """Project on the directions that hold at most ``tolerance`` of a covariance's trace.
 
     Returns None when all matrices have full rank, which one Cholesky factorisation shows.
     """
-    floor = tolerance * trace(matrix.detach())[..., None, None]
-    if not torch.linalg.cholesky_ex(matrix.detach() - floor * identity_like(matrix)).info.any():
+    if _all_definite(matrix.detach(), tolerance):
         return None
 
     def is_null(values: Tensor) -> Tensor:

@@ -20,6 +20,8 @@ from torchbci.functional.weighting import mix_matrices, scatter, shares, weighte
 
 Shrinkage = float | Tensor | Literal["oas"] | None
 
+_CACHED_VALUES = 2**19
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -31,6 +33,7 @@ class Moments:
         mean: channel means (..., trials, C); None for covariances that were given as such
         count: samples per trial (..., 1); None likewise
         filters: spatial filters (..., K, C) that are still to be applied to ``source``
+        signals: what ``source`` was computed from, if that was whole trials
     """
 
     source: Tensor
@@ -38,17 +41,24 @@ class Moments:
     mean: Tensor | None = None
     count: Tensor | None = None
     filters: Tensor | None = None
+    signals: Tensor | None = None
 
     @classmethod
     def of_signals(cls, x: Tensor) -> "Moments":
         """The statistics of whole trials."""
-        signal = precise(x)
-        mean = signal.mean(-1)
-        centred = signal - mean.unsqueeze(-1)
+        flat, parts = x.reshape(-1, *x.shape[-2:]), []
+        # On the CPU, a float64 copy of all trials would cost more than their products.
+        size = max(_CACHED_VALUES // flat[0].numel(), 1) if x.is_cpu else len(flat)
         with no_autocast(x.device):
-            source = centred @ centred.mT / x.shape[-1]
+            for signal in map(precise, flat.split(size)):
+                centred = signal - (level := signal.mean(-1, keepdim=True))
+                parts.append((centred @ centred.mT / x.shape[-1], level[..., 0]))
+        source, mean = (
+            torch.cat(own).reshape(*x.shape[:-2], *own[0].shape[1:])
+            for own in zip(*parts, strict=True)
+        )
         count = precise_like(x.shape[-1], x).expand((1,) * (x.ndim - 2))
-        return cls(source, result_dtype(x), mean, count)
+        return cls(source, result_dtype(x), mean, count, signals=x)
 
     @property
     def device(self) -> torch.device:
@@ -89,7 +99,8 @@ class Moments:
         if self.filters is None:
             power = diagonal(self.source)
         else:
-            outer = self.filters.unsqueeze(-1) * self.filters.unsqueeze(-2)
+            filters = self.filters.contiguous()
+            outer = filters.unsqueeze(-1) * filters.unsqueeze(-2)
             power = torch.einsum("...tij,...kij->...tk", self.source, outer).clamp_min(0)
             if mean is not None:
                 mean = torch.einsum("...tc,...kc->...tk", mean, self.filters)

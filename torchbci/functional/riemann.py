@@ -15,7 +15,7 @@ from torchbci.functional.linalg import (
     symmetrize,
 )
 from torchbci.functional.precision import safe_divide
-from torchbci.functional.weighting import mix_matrices
+from torchbci.functional.weighting import mix_matrices, scatter
 
 
 def _floored(values: Tensor) -> Tensor:
@@ -29,7 +29,8 @@ def logarithm(matrix: Tensor) -> Tensor:
 
 
 def _whitened(matrices: Tensor, whitener: Tensor) -> Tensor:
-    return whitener.unsqueeze(-3) @ matrices @ whitener.mT.unsqueeze(-3)
+    half = torch.einsum("...tij,...kj->...tki", matrices, whitener)
+    return torch.einsum("...tki,...li->...tkl", half, whitener)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -64,23 +65,19 @@ class _ImplicitStep(torch.autograd.Function):
 
 
 @torch.no_grad()
-def _local_model(whitened: Tensor, share: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean logarithm, and the eigenvectors and weighted curvatures that make the Hessian."""
+def _local_model(
+    whitened: Tensor, share: Tensor, dtype: torch.dtype
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean logarithm and, as ``dtype``, the Hessian's eigenvectors and curvatures."""
     values, vectors = eigh(whitened)
-    values = _floored(values)
-    logs = values.log()
-    gradient = ((vectors * (logs * share.unsqueeze(-1)).unsqueeze(-2)) @ vectors.mT).sum(-3)
-    # (d / 2) coth(d / 2) for d = log(a / b), which is 1 where a = b.
-    gaps, sums = (
-        logs.unsqueeze(-1) - logs.unsqueeze(-2),
-        values.unsqueeze(-1) + values.unsqueeze(-2),
-    )
-    curvature = gaps * sums / (values.unsqueeze(-1) - values.unsqueeze(-2)) / 2
-    return (
-        gradient,
-        vectors,
-        curvature.masked_fill_(gaps.abs() < 1e-3, 1).mul_(share[..., None, None]),
-    )
+    logs = _floored(values).log()
+    rows = vectors.mT.flatten(-3, -2)
+    gradient = scatter(rows, (logs * share.unsqueeze(-1)).flatten(-2))
+    # The curvature is h coth h for h = log(a / b) / 2, and 1 where a = b.
+    halves = (logs / 2).to(dtype)
+    gaps = (halves.unsqueeze(-1) - halves.unsqueeze(-2)).abs_().clamp_min_(1e-6)
+    curvature = gaps.div_(gaps.tanh()).mul_(share.to(dtype)[..., None, None])
+    return gradient, vectors.to(dtype), curvature
 
 
 def riemannian_mean(
@@ -96,8 +93,9 @@ def riemannian_mean(
     """
 
     def update(state: State) -> tuple[State, Tensor]:
-        gradient, vectors, curvature = _local_model(_whitened(matrices, state[0]), share)
-        step = _newton_direction(gradient, vectors, curvature, 4)
+        # The gradient decides where the mean is; the Hessian only how soon it is reached.
+        gradient, *hessian = _local_model(_whitened(matrices, state[0]), share, torch.float32)
+        step = _newton_direction(gradient.float(), hessian[0], hessian[1], 3).to(gradient.dtype)
         whitener = matrix_function(-step / 2, torch.exp, torch.exp) @ state[0]
         size = step.norm(dim=(-2, -1)) / math.sqrt(step.shape[-1])
         return (whitener,), size * (size + 1e-3)
@@ -110,7 +108,9 @@ def riemannian_mean(
     if torch.is_grad_enabled() and matrices.requires_grad:
         whitened = _whitened(matrices, whitener)
         gradient = mix_matrices(share.unsqueeze(-2), logarithm(whitened)).squeeze(-3)
-        centre = centre + _ImplicitStep.apply(gradient, *_local_model(whitened, share)[1:])
+        centre = centre + _ImplicitStep.apply(
+            gradient, *_local_model(whitened, share, whitened.dtype)[1:]
+        )
     return symmetrize(root @ centre @ root.mT)
 
 

@@ -6,6 +6,7 @@ no trial that may rise has a larger residual than a trial that may fall. Each st
 that the second-order rule of Fan, Chen and Lin (2005) picks.
 """
 
+import math
 import warnings
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from torchbci.errors import ConvergenceWarning
 from torchbci.functional.backend import flatten_problems, kernel_applies, to_array
+from torchbci.functional.svm import squared_distances
 
 _STEPS_BETWEEN_CHECKS = 8
 # Each step leaves two residuals equal. Favouring earlier trials by this much, rather than letting
@@ -29,79 +31,154 @@ class DualSolution(NamedTuple):
     decision: Tensor
 
 
-def _kernel_rows(all_rows: Tensor, index: Tensor, rate: Tensor | None, out: Tensor) -> None:
-    torch.index_select(all_rows, 0, index, out=out)
-    if rate is not None:
-        # The CPU's exp takes a slow path where it underflows.
-        out.mul_(rate).clamp_min_(-80).exp_()
+class _Kernels(NamedTuple):
+    """Problem p's kernel is ``pairwise[source[p]]``, or 2 to the power of ``rate[p]`` times it.
 
-
-def _solve_tensors(
-    pairwise: Tensor, source: Tensor, gamma: Tensor | None, box: Tensor, tol: float, max_iter: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return dual variables, residuals, and which problems converged.
-
-    Problem p has the kernel ``exp(-gamma[p] * pairwise[source[p]])``, or without ``gamma`` the
-    matrix itself. Its rows are computed when needed, and finished problems leave the batch.
+    Rows are computed when they are needed, so many widths share one matrix of distances.
     """
-    trials = box.shape[-1]
-    all_rows, self_products = pairwise.flatten(0, 1), pairwise.diagonal(dim1=-2, dim2=-1)
+
+    pairwise: Tensor
+    source: Tensor
+    rate: Tensor | None
+
+    def select(self, problems: Tensor) -> "_Kernels":
+        rate = None if self.rate is None else self.rate[problems]
+        return _Kernels(self.pairwise, self.source[problems], rate)
+
+    def diagonal(self) -> Tensor:
+        own = self.pairwise.diagonal(dim1=-2, dim2=-1)
+        return (
+            own[self.source]
+            if self.rate is None
+            else own.new_ones(()).expand(len(self.source), own.shape[-1])
+        )
+
+    def rows(self, index: Tensor, out: Tensor) -> None:
+        at = index.add(self.source, alpha=out.shape[-1])
+        torch.index_select(self.pairwise.flatten(0, 1), 0, at, out=out)
+        if self.rate is not None:
+            # On the CPU, exp2 is twice as fast as exp.
+            out.mul_(self.rate).exp2_()
+
+
+def _take_steps(
+    kernels: _Kernels, state: Tensor, scratch: Tensor, tilt: Tensor, tol: float
+) -> Tensor:
+    """Advance the problems of `_optimize`'s state in place, and return which are unfinished."""
+    dual, residual, rise, fall, box, half_own = state
+    gap, row_i, row_j, curvature = scratch
+    first_entry = box.shape[-1] * torch.arange(len(box), device=box.device)
+
+    def read(rows: Tensor, entries: Tensor) -> Tensor:
+        return rows.view(-1).index_select(0, entries)
+
+    def write(rows: Tensor, entries: Tensor, values: Tensor) -> None:
+        rows.view(-1).scatter_(0, entries, values)
+
+    for _ in range(_STEPS_BETWEEN_CHECKS):
+        best, i = torch.add(residual, rise, out=gap).max(-1)
+        at_i = first_entry + i
+        top = read(residual, at_i)
+        torch.sub(top[:, None], residual, out=gap).mul_(fall)
+        unfinished = (gap.amax(-1) >= tol) & (best > -torch.inf)
+        kernels.rows(i, out=row_i)
+        # The padding keeps the curvature between two equal trials above zero.
+        padded = read(half_own, at_i) * (1 + 16 * torch.finfo(box.dtype).eps) + 1e-30
+        if kernels.rate is None:
+            torch.sub(half_own, row_i, out=curvature).add_(padded[:, None])
+        else:
+            torch.sub(0.5 + padded[:, None], row_i, out=curvature)
+        j = gap.mul_(torch.rsqrt(curvature, out=row_j)).max(-1).indices
+        at_j = first_entry + j
+        kernels.rows(j, out=row_j)
+
+        old_i, old_j = read(dual, at_i), read(dual, at_j)
+        high, low = read(box, at_i).clamp_min(0), read(box, at_j).clamp_max(0)
+        room_i, room_j = high - old_i, old_j - low
+        move = (top - read(residual, at_j)) / (2 * read(curvature, at_j))
+        move = torch.where(unfinished, move.minimum(room_i).minimum(room_j), 0)
+        residual.addcmul_(row_j.sub_(row_i), move[:, None])
+
+        # In a finished problem this only hides more trials, so it stays finished.
+        full_i, full_j, tilt_i, tilt_j = (
+            move == room_i,
+            move == room_j,
+            read(tilt, i),
+            read(tilt, j),
+        )
+        write(dual, at_i, torch.where(full_i, high, old_i + move))
+        write(dual, at_j, torch.where(full_j, low, old_j - move))
+        write(rise, at_i, torch.where(full_i | ~unfinished, -torch.inf, -tilt_i))
+        write(rise, at_j, torch.where(unfinished, -tilt_j, -torch.inf))
+        write(fall, at_i, (1 - tilt_i) * unfinished)
+        write(fall, at_j, (1 - tilt_j) * (unfinished & ~full_j))
+    return unfinished
+
+
+def _optimize(
+    kernels: _Kernels, box: Tensor, tol: float, max_iter: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return dual variables, residuals, and convergence. Finished problems leave the batch."""
+    count, trials = box.shape
     tilt = _TILT * torch.arange(trials, dtype=box.dtype, device=box.device)
-    final_dual, final_residual = torch.zeros_like(box), box.sign()
-    active = torch.arange(len(box), device=box.device)
-
+    # Added to and multiplied with a row, rise and fall hide the trials that are at a bound.
+    rise, fall = torch.where(box > 0, -tilt, -torch.inf), torch.where(box < 0, 1 - tilt, 0)
+    state = torch.stack(
+        [torch.zeros_like(box), box.sign(), rise, fall, box, kernels.diagonal() / 2]
+    )
+    scratch, results = box.new_empty(4, count, trials), box.new_empty(2, count, trials)
+    active = torch.arange(count, device=box.device)
     for _ in range(-(-max_iter // _STEPS_BETWEEN_CHECKS)):
-        dual, residual, bounds = final_dual[active], final_residual[active], box[active]
-        low, high = bounds.clamp_max(0), bounds.clamp_min(0)
-        # Added to and multiplied with a row, these hide the trials that are at a bound.
-        rise, fall = torch.where(dual < high, -tilt, -torch.inf), (dual > low) * (1 - tilt)
-        first_row = source[active] * trials
-        rate = None if gamma is None else -gamma[active, None]
-        own = self_products[source[active]] if gamma is None else torch.ones_like(dual)
-        gap, gain, row_i, row_j, curvature = (torch.empty_like(dual) for _ in range(5))
-
-        for _ in range(_STEPS_BETWEEN_CHECKS):
-            best, i = torch.add(residual, rise, out=gain).max(-1, keepdim=True)
-            top = torch.where(best > -torch.inf, residual.gather(-1, i), -torch.inf)
-            torch.sub(top, residual, out=gap).clamp_min_(0).mul_(fall)
-            unfinished = gap.amax(-1, keepdim=True) >= tol
-            _kernel_rows(all_rows, first_row + i[:, 0], rate, out=row_i)
-            torch.add(own, row_i, alpha=-2, out=curvature).add_(own.gather(-1, i)).clamp_min_(1e-30)
-            j = torch.div(gap.square_(), curvature, out=gain).max(-1, keepdim=True).indices
-            _kernel_rows(all_rows, first_row + j[:, 0], rate, out=row_j)
-
-            old_i, old_j = dual.gather(-1, i), dual.gather(-1, j)
-            high_i, low_j = high.gather(-1, i), low.gather(-1, j)
-            room_i, room_j = high_i - old_i, old_j - low_j
-            move = (top - residual.gather(-1, j)) / curvature.gather(-1, j)
-            move = torch.where(unfinished, move.minimum(room_i).minimum(room_j), 0)
-            residual.addcmul_(row_j.sub_(row_i), move)
-
-            new_i = torch.where(move == room_i, high_i, old_i + move)
-            new_j = torch.where(move == room_j, low_j, old_j - move)
-            pair, new = torch.cat([i, j], -1), torch.cat([new_i, new_j], -1)
-            dual.scatter_(-1, pair, new)
-            rise.scatter_(
-                -1, pair, torch.where(new < high.gather(-1, pair), -tilt[pair], -torch.inf)
-            )
-            fall.scatter_(-1, pair, (new > low.gather(-1, pair)) * (1 - tilt[pair]))
-
-        final_dual[active], final_residual[active] = dual, residual
-        active = active[unfinished[:, 0]]
-        if not len(active):
+        left = len(active)
+        unfinished = _take_steps(
+            kernels.select(active), state[:, :left], scratch[:, :left], tilt, tol
+        )
+        finished = (~unfinished).nonzero()[:, 0]
+        results[:, active[finished]] = state[:2, finished]
+        # The last unfinished problems move into the gaps; the others stay where they are.
+        left -= len(finished)
+        movers = left + unfinished[left:].nonzero()[:, 0]
+        gaps = finished[: len(movers)]
+        state[:, gaps], active[gaps] = state[:, movers], active[movers]
+        if not len(active := active[:left]):
             break
-    converged = torch.ones(len(box), dtype=torch.bool, device=box.device)
-    return final_dual, final_residual, converged.index_fill_(0, active, False)
+    results[:, active] = state[:2, : len(active)]
+    converged = torch.ones(count, dtype=torch.bool, device=box.device)
+    return results[0], results[1], converged.index_fill_(0, active, False)
 
 
 def _solve_kernel(
-    pairwise: Tensor, source: Tensor, gamma: Tensor | None, box: Tensor, tol: float, max_iter: int
+    points: Tensor,
+    gamma: Tensor | None,
+    box: Tensor,
+    leading: torch.Size,
+    tol: float,
+    max_iter: int,
 ) -> tuple[Tensor, ...]:
     from torchbci.kernels.smo import solve
 
-    rates = to_array(box.new_empty(0) if gamma is None else gamma)
-    result = solve(to_array(pairwise), to_array(source), rates, to_array(box), _TILT, tol, max_iter)
-    return tuple(map(torch.from_numpy, result))
+    rates = box.new_empty(0) if gamma is None else gamma
+    inputs = (*flatten_problems(points, leading, 2), rates, *flatten_problems(box, leading, 1))
+    return tuple(map(torch.from_numpy, solve(tuple(map(to_array, inputs)), _TILT, tol, max_iter)))
+
+
+def _solve_tensors(
+    points: Tensor,
+    gamma: Tensor | None,
+    box: Tensor,
+    leading: torch.Size,
+    tol: float,
+    max_iter: int,
+) -> tuple[Tensor, ...]:
+    points, source = flatten_problems(points, leading, 2)
+    if gamma is None:
+        kernels = _Kernels(points @ points.mT, source, None)
+    else:
+        kernels = _Kernels(squared_distances(points, points), source, gamma[:, None] / -math.log(2))
+    box = box.expand(*leading, -1).reshape(len(source), -1)
+    dual, residual, converged = _optimize(kernels, box, tol, max_iter)
+    bias = _bias(dual, residual, box)
+    return dual, bias, box.sign() - residual + bias.unsqueeze(-1), converged
 
 
 def _bias(dual: Tensor, residual: Tensor, box: Tensor) -> Tensor:
@@ -118,30 +195,28 @@ def _bias(dual: Tensor, residual: Tensor, box: Tensor) -> Tensor:
 
 @torch.no_grad()
 def solve_dual(
-    pairwise: Tensor, gamma: Tensor | None, box: Tensor, tol: float, max_iter: int
+    points: Tensor, gamma: Tensor | None, box: Tensor, tol: float, max_iter: int
 ) -> DualSolution:
-    """Solve SVMs with the kernel ``exp(-gamma * pairwise)``, or without ``gamma``, ``pairwise``.
+    """Solve SVMs with the kernel ``exp(-gamma d²)``, or without ``gamma`` a linear one.
 
     Shape:
-        pairwise (..., trials, trials), gamma (...), box (..., trials)
+        points (..., trials, features), gamma (...), box (..., trials)
     """
     leading = torch.broadcast_shapes(
-        pairwise.shape[:-2], box.shape[:-1], () if gamma is None else gamma.shape
+        points.shape[:-2], box.shape[:-1], () if gamma is None else gamma.shape
     )
-    pairwise, source = flatten_problems(pairwise, leading, 2)
     gamma = None if gamma is None else gamma.expand(leading).reshape(-1)
-    box = box.expand(*leading, -1).reshape(len(source), -1)
     tol = max(float(tol), 100 * torch.finfo(box.dtype).eps)
-    solve = _solve_kernel if kernel_applies(pairwise) else _solve_tensors
-    dual, residual, converged = solve(pairwise, source, gamma, box, tol, max_iter)
+    solve = (
+        _solve_kernel if kernel_applies(points) and box.dtype == torch.float64 else _solve_tensors
+    )
+    dual, bias, decision, converged = solve(points, gamma, box, leading, tol, max_iter)
     if not converged.all():
         warnings.warn(
-            f"{int((~converged).sum())} of {len(box)} SVM fits stopped at max_iter={max_iter}. "
+            f"{int((~converged).sum())} of {len(dual)} SVM fits stopped at max_iter={max_iter}. "
             "Standardize the features, lower C or raise max_iter.",
             ConvergenceWarning,
             stacklevel=2,
         )
-    bias = _bias(dual, residual, box)
-    decision = box.sign() - residual + bias.unsqueeze(-1)
     shape = (*leading, -1)
     return DualSolution(dual.reshape(shape), bias.reshape(leading), decision.reshape(shape))

@@ -33,10 +33,11 @@ def class_scores(decision: Tensor) -> Tensor:
     Shape:
         decision (..., trials, pairs) -> (..., trials, classes)
     """
+    if decision.shape[-1] == 1:
+        half = decision.squeeze(-1) / 2
+        return torch.stack([-half, half]).movedim(0, -1)
     signs = pair_signs(round((1 + (1 + 8 * decision.shape[-1]) ** 0.5) / 2), decision)
     confidence = decision @ signs
-    if len(signs) == 1:
-        return confidence / 2
     second_wins = (decision > 0).to(decision.dtype)
     votes = second_wins @ signs.clamp_min(0) + (1 - second_wins) @ (-signs).clamp_min(0)
     return votes + confidence / (3 * (confidence.abs() + 1))

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from torchbci.kernels.jit import kernel
+from torchbci.kernels.jit import inner, kernel
 from torchbci.kernels.threads import map_ranges
 
 # The weights of this many channels stay in the first-level cache together.
 _GROUP = 8
 
 
-@kernel
+@inner
 def _adapt(
     samples: np.ndarray,
     first: int,

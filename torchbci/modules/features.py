@@ -72,7 +72,9 @@ class Energy(PowerFeature):
 class Entropy(Feature):
     """Each channel's sum of ``s² log s²``, without a minus sign. It depends on the unit."""
 
-    def _transform(self, x: Tensor) -> Tensor:
+    second_order = needs_signals = True
+
+    def _transform(self, x: Tensor | Moments) -> Tensor:
         return entropy(x)
 
 

@@ -27,6 +27,16 @@ def needs_runs(steps: Iterable[nn.Module]) -> bool:
     return False
 
 
+def reach_features(alternatives: Sequence[Sequence[nn.Module]]) -> bool:
+    """Whether `Moments` can pass from the first of these steps all the way to the features."""
+    for steps in alternatives:
+        if not all(has(step, "second_order") for step in steps):
+            return False
+        if all(step.gives in (Kind.FEATURES, Kind.SCORES) for step in steps):
+            return True
+    return False
+
+
 def feed(x: Value, steps: Sequence[nn.Module]) -> Value:
     """The input for the first of ``steps``: trials are cut as early as the later steps allow."""
     if not isinstance(x, Runs):
@@ -84,11 +94,12 @@ class Pipeline(Step):
             if self.gives is not None and self.gives not in step.takes:
                 raise InputError(f"Step {name!r} takes {step.takes[0]}, but is given {self.gives}.")
             self.gives = step.gives or self.gives
-        for trait in ("keeps_time", "second_order", "causal"):
+        for trait in ("keeps_time", "causal"):
             setattr(self, trait, all(has(step, trait) for step in steps))
-        for trait in ("supervised", "uses_rest", "uses_eog"):
+        for trait in ("supervised", "needs_signals", "uses_rest", "uses_eog"):
             setattr(self, trait, any(has(step, trait) for step in steps))
         self.continuous = needs_runs(steps)
+        self.second_order = reach_features([[step] for step in steps])
 
     def __len__(self) -> int:
         return len(self._modules)
@@ -117,8 +128,22 @@ class Pipeline(Step):
             check_choice("step", name, self.settings())
         return super().with_settings(changes)
 
+    def _workspaces(self, shape: torch.Size, moments: bool) -> tuple[int, int]:
+        """Of the steps before any that learns or has `batched` settings, and of the rest."""
+        sizes, varies = [0, 0], False
+        for step in self:
+            if isinstance(step, Step):
+                varies = varies or bool(step.batched) or step.learns
+                sizes[varies] += step.workspace(shape, moments) + step.shared_workspace(shape)
+                if step.gives is Kind.FEATURES and not isinstance(step, Pipeline):
+                    shape = torch.Size((shape[0], shape[1:-1].numel()))
+        return sizes[0], sizes[1]
+
     def workspace(self, shape: torch.Size, moments: bool) -> int:
-        return sum(step.workspace(shape, moments) for step in self if isinstance(step, Step))
+        return self._workspaces(shape, moments)[1]
+
+    def shared_workspace(self, shape: torch.Size) -> int:
+        return self._workspaces(shape, False)[0]
 
     def _fit_steps(self, count: int, x: Any, y: Any, weight: Any, differentiable: bool) -> Value:
         steps, x = list(self), as_value(x)

@@ -76,4 +76,5 @@ class SampleWise(Step):
         return self.head(chunk.mT), None
 
     def workspace(self, shape: torch.Size, moments: bool) -> int:
-        return self.head.workspace(torch.Size((shape[0] * shape[-1], shape[-2])), False)
+        samples = torch.Size((shape[0] * shape[-1], shape[-2]))
+        return self.head.workspace(samples, False) + self.head.shared_workspace(samples)

@@ -62,6 +62,7 @@ class Step(nn.Module):
         keeps_time: the step can run on a continuous signal
         continuous: it should, so trials are cut only after it
         second_order: it accepts `Moments` in place of signals
+        needs_signals: but only those that still hold their signals, as a window's do not
         causal: no output sample depends on later input, so the step can stream
         uses_rest: it learns from the rest periods of `Runs`
         uses_eog: it expects EOG channels among its input, and removes them
@@ -76,6 +77,7 @@ class Step(nn.Module):
     keeps_time: bool = False
     continuous: bool = False
     second_order: bool = False
+    needs_signals: bool = False
     causal: bool = False
     uses_rest: bool = False
     uses_eog: bool = False
@@ -194,6 +196,10 @@ class Step(nn.Module):
     def workspace(self, shape: torch.Size, moments: bool) -> int:
         """About how many numbers one problem with input of this shape needs, output included."""
         return 4 * shape.numel()
+
+    def shared_workspace(self, shape: torch.Size) -> int:
+        """The numbers beyond `workspace` that all values of the `batched` settings share."""
+        return 0
 
     def extra_repr(self) -> str:
         plain = {k: v for k, v in self.settings().items() if not isinstance(v, nn.Module)}

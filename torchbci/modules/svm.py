@@ -61,12 +61,10 @@ class SVM(Head):
         box = pair_signs(member.shape[-2], member) @ member * cost
         centre = weighted_mean(precise(x), weight).to(x.dtype)
         points = precise(x) - centre
-        if self.kernel == "rbf":
-            pairwise = squared_distances(points, points)
-            gamma = rbf_rate(precise_like(self.sigma, x)).unsqueeze(-1)
-        else:
-            pairwise, gamma = points @ points.mT, None
-        solution = solve_dual(pairwise.unsqueeze(-3), gamma, box, self.tol, self.max_iter)
+        gamma = (
+            rbf_rate(precise_like(self.sigma, x)).unsqueeze(-1) if self.kernel == "rbf" else None
+        )
+        solution = solve_dual(points.unsqueeze(-3), gamma, box, self.tol, self.max_iter)
         support = points.masked_fill(weight.unsqueeze(-1) == 0, 0)
         self._store_all(x.dtype, centre, support, solution.dual, solution.bias.unsqueeze(-2))
         return solution.decision.mT
@@ -75,10 +73,10 @@ class SVM(Head):
         self, x: Any, y: Any = None, weight: Any = None, *, differentiable: bool = False
     ) -> Tensor:
         x = as_value(x)
-        if differentiable or not x.isfinite().all():
+        if differentiable or not x.sum().isfinite():
             return super().fit_transform(x, y, weight, differentiable=differentiable)
         with self._fitting(x, differentiable):
-            return class_scores(self._solve(*self._training_data(x, y, weight))).to(x.dtype)
+            return class_scores(self._solve(*self._training_data(x, y, weight)).to(x.dtype))
 
     def _transform(self, x: Tensor) -> Tensor:
         self._check_size(x, -1, self.centre.shape[-1], "features")
@@ -91,4 +89,7 @@ class SVM(Head):
         return class_scores(decision + self.bias).to(x.dtype)
 
     def workspace(self, shape: torch.Size, moments: bool) -> int:
-        return 2 * shape[-2] ** 2 + 16 * shape[-2] + 2 * shape.numel()
+        return 24 * shape[-2]
+
+    def shared_workspace(self, shape: torch.Size) -> int:
+        return 2 * shape[-2] ** 2 + 4 * shape.numel()

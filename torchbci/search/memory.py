@@ -28,12 +28,12 @@ def is_out_of_memory(error: BaseException) -> bool:
     return named or isinstance(error, torch.OutOfMemoryError | MemoryError)
 
 
-def chunks(block: Block, axes: Sequence[int], single: Sequence[int], most: int) -> Iterator[Block]:
+def chunks(block: Block, axes: Sequence[int], most: int) -> Iterator[Block]:
     """Cut ``block`` so that a chunk has at most ``most`` problems along ``axes``.
 
-    Axes that come first stay whole the longest. Those in ``single`` go one value at a time.
+    Axes that come first stay whole the longest.
     """
-    extent = [1 if axis in single else len(span) for axis, span in enumerate(block)]
+    extent = list(map(len, block))
     for axis in axes:
         pieces = -(-extent[axis] // max(most, 1))
         extent[axis] = -(-extent[axis] // pieces)

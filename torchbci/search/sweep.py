@@ -5,7 +5,7 @@ makes it vary. The walk goes depth first through the steps. It loops only over s
 change a shape, and over chunks where a step's problems would not fit the memory that is left.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import deepcopy
 from math import prod
 from typing import Any
@@ -17,11 +17,11 @@ from torch import Tensor, nn
 from torchbci.errors import DivergenceError, InputError
 from torchbci.functional.moments import Moments, as_moments
 from torchbci.functional.precision import working_dtype
-from torchbci.modules.pipeline import Pipeline, feed, has
+from torchbci.modules.pipeline import Pipeline, feed, has, reach_features
 from torchbci.modules.runs import Runs
 from torchbci.modules.step import Step, changed
 from torchbci.modules.temporal import Crop
-from torchbci.modules.values import Kind, Value, byte_size, cut, map_tensors
+from torchbci.modules.values import Value, byte_size, cut, map_tensors
 from torchbci.search.axes import Axis
 from torchbci.search.memory import Block, chunks, is_out_of_memory
 
@@ -63,6 +63,8 @@ class Sweep:
         self.names, self.steps = list(pipeline.settings()), list(pipeline)
         self.axes, self.y, self.train, self.test, self.advance = axes, y, train, test, advance
         self.shape = (*(len(axis.values) for axis in axes), len(train))
+        # Each fold's test trials, padded with trials of no test weight.
+        self.tested = test.topk(int((test > 0).sum(-1).max())).indices
         self.depth = len(self.shape)
         self.correct = train.new_zeros(self.shape)
         self.done = np.zeros(self.shape, bool)
@@ -84,18 +86,13 @@ class Sweep:
                     raise
         return self.correct.cpu().double() / self.test.cpu().double().sum(-1)
 
-    def _second_order_from(self, index: int) -> bool:
-        """Whether the steps from here to the features need nothing but covariances."""
-        for steps in self.alternatives[index:]:
-            if not all(has(step, "second_order") for step in steps):
-                return False
-            if all(step.gives in (Kind.FEATURES, Kind.SCORES) for step in steps):
-                return True
-        return False
-
     def _crops_to_moments(self, index: int, x: Value) -> bool:
         crops = all(isinstance(step, Crop) for step in self.alternatives[index])
-        return crops and len(x.shape) == self.depth + 3 and self._second_order_from(index + 1)
+        later = self.alternatives[index + 1 :]
+        needs_signals = any(has(step, "needs_signals") for steps in later for step in steps)
+        return (
+            crops and len(x.shape) == self.depth + 3 and reach_features(later) and not needs_signals
+        )
 
     def _batches(self, index: int, axis: Axis, x: Value) -> bool:
         if axis.setting == "window" and self._crops_to_moments(index, x):
@@ -104,18 +101,35 @@ class Sweep:
         accepted = all(isinstance(step, Step) and step.batches(axis.setting) for step in steps)
         return accepted and axis.table is not None
 
-    def _numbers_per_problem(self, index: int, x: Value) -> int:
-        shape = x.shape[self.depth :]
+    def _numbers_per_problem(self, index: int, step: nn.Module, x: Value, variants: int) -> int:
+        shape, moments = x.shape[self.depth :], isinstance(x, Moments)
         if isinstance(x, Runs):
             samples = sum(segment.shape[-1] for segment in x.segments)
             shape = torch.Size((1, *shape[1:-1], max(samples, len(x) * x.length)))
+        elif isinstance(x, Moments) and x.signals is not None and has(step, "needs_signals"):
+            shape, moments = torch.Size((*shape[:-1], x.signals.shape[-1])), False
+        if not isinstance(step, Step):
+            return 8 * shape.numel()
         if self._crops_to_moments(index, x):
             return shape[:-1].numel() * (shape[-2] + 2)
-        return max(
-            step.workspace(shape, isinstance(x, Moments)) if isinstance(step, Step) else
-            8 * shape.numel()
-            for step in self.alternatives[index]
-        )  # fmt: skip
+        return step.workspace(shape, moments) + step.shared_workspace(shape) // variants
+
+    def _plan(
+        self,
+        index: int,
+        x: Value,
+        block: Block,
+        own: dict[int, bool],
+        varying: list[int],
+        budget: int,
+    ) -> Iterator[Block]:
+        """One value at a time of the axes that change a shape; of the others, what fits."""
+        looped = [position for position, batched in own.items() if not batched]
+        variants = prod(len(block[position]) for position, batched in own.items() if batched)
+        for part in chunks(block, looped, 1):
+            step = self._configured(index, dict.fromkeys(looped, False), part)
+            numbers = self._numbers_per_problem(index, step, x, variants)
+            yield from chunks(part, varying, budget // (2 * self.number_size * numbers))
 
     def _configured(self, index: int, own: dict[int, bool], chunk: Block) -> nn.Module:
         """The step with the chunk's values; ``own`` says which of its axes are batched."""
@@ -146,7 +160,7 @@ class Sweep:
             self._record(x, block)
             return
         x = feed(x, [max(steps, key=_need_for_runs) for steps in self.alternatives[index:]])
-        if isinstance(x, Tensor) and self._second_order_from(index):
+        if isinstance(x, Tensor) and reach_features(self.alternatives[index:]):
             x = as_moments(x)
 
         own = {
@@ -157,10 +171,8 @@ class Sweep:
         folds = [len(self.axes)] * any(has(step, "learns") for step in self.alternatives[index])
         inherited = [axis for axis in reversed(range(self.depth)) if x.shape[axis] > 1]
         varying = list(dict.fromkeys([*own, *folds, *inherited]))
-        single = [position for position, batched in own.items() if not batched]
-        most = budget // (2 * self.number_size * self._numbers_per_problem(index, x))
 
-        pending = list(chunks(block, varying, single, most))[::-1]
+        pending = list(self._plan(index, x, block, own, varying, budget))[::-1]
         while pending:
             chunk = pending.pop()
             if self.done[_slices(chunk)].all():
@@ -172,7 +184,7 @@ class Sweep:
                 # Halve the chunk until the problems to blame stand alone.
                 wide = [axis for axis in varying if len(chunk[axis]) > 1]
                 if wide:
-                    pending += chunks(chunk, wide[:1], [], -(-len(chunk[wide[0]]) // 2))
+                    pending += chunks(chunk, wide[:1], -(-len(chunk[wide[0]]) // 2))
                 else:
                     self._finish(chunk, self.correct.new_full((), torch.nan))
                 continue
@@ -183,13 +195,14 @@ class Sweep:
     def _record(self, scores: Value, block: Block) -> None:
         if not isinstance(scores, Tensor) or scores.ndim - self.depth not in (2, 3):
             raise InputError("A searched pipeline must end in class scores, for example in LDA().")
-        at = _slices(block)
+        tested = self.tested[_slices(block)[-1]]
         if scores.ndim == self.depth + 2:
             scores = scores.unsqueeze(-2)
-        best, predicted = scores.max(-1)
-        hits = (predicted == self.y.unsqueeze(-1)).to(self.test.dtype)
+        fold = torch.arange(len(tested), device=tested.device).unsqueeze(-1)
+        best, predicted = scores[..., fold % scores.shape[-4], tested, :, :].max(-1)
+        hits = (predicted == self.y[tested].unsqueeze(-1)).to(self.test.dtype)
         hits = hits.masked_fill_(best.isnan(), torch.nan).mean(-1)
-        self._finish(block, (hits * self.test[at[-1]]).sum(-1))
+        self._finish(block, (hits * self.test[fold + block[-1].start, tested]).sum(-1))
 
     def _finish(self, block: Block, correct: Tensor) -> None:
         at = _slices(block)

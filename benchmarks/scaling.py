@@ -1,0 +1,105 @@
+"""Time and peak memory at ten times the size: ``python -m benchmarks.scaling``.
+
+Each case runs in a process of its own. Memory is the rise over what that process held once its
+data were made and its kernels loaded.
+"""
+
+import argparse
+import resource
+import subprocess
+import sys
+import threading
+import time
+from tempfile import TemporaryDirectory
+
+import psutil
+import torch
+
+import torchbci as tb
+from benchmarks.window_search import lda_search, svm_search
+from torchbci.cli.main import main as command
+from torchbci.training.devices import choose_device
+
+
+def searching(search, device, trials, channels, times):
+    x, y = torch.randn(trials, channels, times, device=device), torch.arange(trials) % 2
+    svm_search(step=2).fit(torch.randn(20, 4, 2048, device=device), y[:20])
+    return lambda: search.fit(x, y)
+
+
+def filtering(device, minutes):
+    x = torch.randn(1, 64, minutes * 60 * 160, device=device)
+    model = tb.Pipeline(tb.BandPass(8, 30, 160), tb.AdaptiveSpatialFilter()).fit(x[..., :999])
+    model(x[..., :999])
+    return lambda: model(x)
+
+
+def studying(device, subjects):
+    def study(count):
+        with TemporaryDirectory() as out:
+            command(
+                [
+                    "train",
+                    f"data.n_subjects={count}",
+                    f"out={out}",
+                    f"device={device}",
+                    "report=false",
+                ]
+            )
+
+    study(1)
+    return lambda: study(subjects)
+
+
+CASES = {
+    "SVM search: 70 trials, 820 windows": lambda d: searching(svm_search(), d, 70, 14, 2048),
+    "SVM search: 700 trials": lambda d: searching(svm_search(), d, 700, 14, 2048),
+    "SVM search: 8,256 windows": lambda d: searching(svm_search(step=1 / 16), d, 70, 14, 2048),
+    "LDA search: 144 trials, 210 windows": lambda d: searching(lda_search(250), d, 144, 22, 1000),
+    "LDA search: 1,440 trials": lambda d: searching(lda_search(250), d, 1440, 22, 1000),
+    "LDA search: 2,080 windows": lambda d: searching(
+        lda_search(250, step=1 / 16), d, 144, 22, 1000
+    ),
+    "LDA search: 280 trials x 118 channels": lambda d: searching(lda_search(100), d, 280, 118, 400),
+    "band-pass and NLMS: 64 channels, 2 minutes": lambda d: filtering(d, 2),
+    "band-pass and NLMS: 20 minutes": lambda d: filtering(d, 20),
+    "csp_lda: 11 simulated subjects": lambda d: studying(d, 11),
+    "csp_lda: 109 simulated subjects": lambda d: studying(d, 109),
+}
+
+
+def measure(name, device):
+    work, process = CASES[name](device), psutil.Process()
+    before = peak = process.memory_info().rss
+    done = threading.Event()
+
+    def watch():
+        nonlocal peak
+        while not done.wait(0.005):
+            peak = max(peak, process.memory_info().rss)
+
+    threading.Thread(target=watch, daemon=True).start()
+    start = time.perf_counter()
+    work()
+    seconds = time.perf_counter() - start
+    done.set()
+    total = max(
+        peak, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (sys.platform == "linux") * 1024
+    )
+    print(
+        f"| {name} | {seconds:.3g} s | {(peak - before) / 2**20:.0f} MB | {total / 2**30:.2f} GB |"
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="auto")
+    parser.add_argument("--case", choices=CASES)
+    options = parser.parse_args()
+    if options.case:
+        measure(options.case, choose_device(options.device))
+    else:
+        print("| case | time | rise in memory | peak of the process |\n|---|---|---|---|")
+        for name in CASES:
+            own = [sys.executable, "-m", __spec__.name, "--case", name, "--device", options.device]
+            print(subprocess.check_output(own, text=True).splitlines()[-1], flush=True)
