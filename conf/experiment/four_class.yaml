@@ -8,18 +8,21 @@ comparison:
     ica:
       whiten:
         wide: &wide {type: BandPass, low: 8, high: 40}
-        ocular: {type: RemoveOcular, ica: {type: ICA, method: whiten, order: kurtosis}}
+        # Little of a blink lies above 8 Hz, so the usual threshold of 0.7 would remove nothing.
+        ocular: {type: RemoveOcular, threshold: 0.5, ica: {type: ICA, method: whiten}}
         resample: &resample {type: Resample, target: 100}
         narrow: &narrow {type: BandPass, low: 7, high: 31}
       fastica:
         wide: *wide
-        ocular: {type: RemoveOcular, ica: {type: ICA, method: fastica, n_components: 20}}
+        ocular:
+          {type: RemoveOcular, threshold: 0.5, ica: {type: ICA, method: fastica, n_components: 20}}
         resample: *resample
         narrow: *narrow
       sang:
         wide: *wide
         ocular:
-          {type: RemoveOcular, ica: {type: ICA, method: sang, n_components: 20, order: skewness}}
+          {type: RemoveOcular, threshold: 0.5,
+           ica: {type: ICA, method: sang, n_components: 20, order: skewness}}
         resample: *resample
         narrow: *narrow
       none: {wide: *wide, resample: *resample, narrow: *narrow}

@@ -56,7 +56,7 @@ def test_infomax_equals_picard():
 
 
 @pytest.mark.parametrize("size", [5, 6])
-def test_joint_diagonalizer_equals_pyriemann(size):
+def test_joint_diagonalizer_equals_pyriemann(size, path):
     basis = torch.linalg.qr(torch.randn(size, size).double()).Q
     matrices = basis @ torch.diag_embed(torch.randn(7, size).double()) @ basis.T
     noise = 0.05 * torch.randn(7, size, size).double()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbci.errors import InputError
+from torchbci.functional.backend import kernel_applies, to_array
 from torchbci.functional.iteration import State, iterate
 from torchbci.functional.linalg import eigh, identity_like, orient
 
@@ -36,11 +37,46 @@ def _rounds(size: int) -> list[list[tuple[int, int]]]:
     return rounds
 
 
+def _sweep_tensors(rounds: Tensor, rotation: Tensor, matrices: Tensor) -> tuple[Tensor, ...]:
+    """Rotate in every pair of axes, a round's disjoint pairs at once. Returns the gain too."""
+    identity, gain = (
+        identity_like(rotation).expand_as(rotation),
+        torch.zeros_like(rotation[..., 0, 0]),
+    )
+    for p, q in rounds.mT:
+        split, coupling = matrices[..., p, p] - matrices[..., q, q], 2 * matrices[..., p, q]
+        along = (split.square() - coupling.square()).sum(-2)
+        across = 2 * (split * coupling).sum(-2)
+        angle = torch.atan2(across, along) / 4
+        gain = gain + (torch.hypot(along, across) * (2 * angle).sin().square()).sum(-1) / 2
+        turn = identity.clone()
+        turn[..., p, p] = turn[..., q, q] = angle.cos()
+        turn[..., p, q], turn[..., q, p] = angle.sin(), -angle.sin()
+        rotation = turn @ rotation
+        matrices = turn.unsqueeze(-3) @ matrices @ turn.mT.unsqueeze(-3)
+    return rotation, matrices, gain
+
+
+def _sweep_kernel(rounds: Tensor, rotation: Tensor, matrices: Tensor) -> tuple[Tensor, ...]:
+    from torchbci.kernels.jacobi import sweep
+
+    rotation, matrices = (
+        t.clone(memory_format=torch.contiguous_format) for t in (rotation, matrices.movedim(-3, -1))
+    )
+    gain = rotation.new_zeros(rotation.shape[:-2])
+    flat = (
+        rotation.view(-1, *rotation.shape[-2:]),
+        matrices.view(-1, *matrices.shape[-3:]),
+        gain.view(-1),
+    )
+    sweep(*map(to_array, (rounds.flatten(0, 1), *flat)))
+    return rotation, matrices.movedim(-1, -3), gain
+
+
 def joint_diagonalizer(matrices: Tensor, max_iter: int, tol: float, name: str) -> Tensor:
     """The rotation R that makes every ``R M Rᵀ`` as diagonal as possible, by Jacobi angles.
 
-    The rotations of disjoint pairs of axes are applied at once. It stops when a sweep gains less
-    than ``tol²`` of the matrices' energy.
+    It stops when a sweep gains less than ``tol²`` of the matrices' energy.
 
     Shape:
         matrices (..., count, n, n), symmetric -> (..., n, n)
@@ -48,22 +84,13 @@ def joint_diagonalizer(matrices: Tensor, max_iter: int, tol: float, name: str) -
     identity = identity_like(matrices).expand_as(matrices[..., 0, :, :])
     if matrices.shape[-1] == 1:
         return identity
-    rounds = torch.tensor(_rounds(matrices.shape[-1]), device=matrices.device).mT
+    rounds = torch.tensor(_rounds(matrices.shape[-1]), device=matrices.device)
     energy = matrices.square().sum((-3, -2, -1)).clamp_min(torch.finfo(matrices.dtype).tiny)
 
-    def sweep(state: State) -> tuple[State, Tensor]:
-        (rotation, current), gain = state, torch.zeros_like(energy)
-        for p, q in rounds:
-            split, coupling = current[..., p, p] - current[..., q, q], 2 * current[..., p, q]
-            along = (split.square() - coupling.square()).sum(-2)
-            across = 2 * (split * coupling).sum(-2)
-            angle = torch.atan2(across, along) / 4
-            gain = gain + (torch.hypot(along, across) * (2 * angle).sin().square()).sum(-1) / 2
-            turn = identity.clone()
-            turn[..., p, p] = turn[..., q, q] = angle.cos()
-            turn[..., p, q], turn[..., q, p] = angle.sin(), -angle.sin()
-            rotation = turn @ rotation
-            current = turn.unsqueeze(-3) @ current @ turn.mT.unsqueeze(-3)
+    sweep = _sweep_kernel if kernel_applies(matrices) else _sweep_tensors
+
+    def update(state: State) -> tuple[State, Tensor]:
+        rotation, current, gain = sweep(rounds, *state)
         return (rotation, current), (gain / energy).sqrt()
 
-    return iterate(sweep, (identity, matrices), max_iter, tol, name)[0]
+    return iterate(update, (identity, matrices), max_iter, tol, name)[0]
