@@ -6,7 +6,7 @@ from sklearn.covariance import shrunk_covariance
 
 import torchbci as tb
 from tests.helpers import mixed, planted
-from torchbci.functional.moments import window_moments
+from torchbci.functional.moments import Moments, window_moments
 
 
 @pytest.mark.parametrize(("shrinkage", "estimator"), [(None, "scm"), ("oas", "oas")])
@@ -47,3 +47,11 @@ def test_oas_on_covariances_names_the_mend():
     x, y = planted()
     with pytest.raises(tb.InputError, match="number of samples"):
         tb.CSP(shrinkage="oas").fit(tb.Covariance()(x), y)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_kernel_for_large_inputs_equals_numpy(dtype):
+    x = (mixed(planted(30, 13, 701)[0]) + 1000).to(dtype)
+    moments = Moments.of_signals(x)
+    np.testing.assert_allclose(moments.source, [np.cov(t, ddof=0) for t in x.double()], atol=1e-10)
+    np.testing.assert_allclose(moments.mean, x.double().mean(-1))

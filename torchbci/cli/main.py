@@ -1,5 +1,6 @@
 """The ``torchbci`` command. It imports little, so that help is instant."""
 
+import gc
 import os
 import sys
 import traceback
@@ -36,8 +37,6 @@ def describe_error(error: BaseException) -> str:
 def main(argv: list[str] | None = None) -> int:
     """Run a command and return the exit status."""
     command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
-    # Large tensors then come in huge pages, which spares a search most of its page faults.
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     try:
         if command in ("-h", "--help", "--version"):
             print(version("torchbci") if command == "--version" else _overview())
@@ -56,3 +55,14 @@ def main(argv: list[str] | None = None) -> int:
         print(f"error: {describe_error(error)}", file=sys.stderr)
         return 1
     return 0
+
+
+def console() -> int:
+    """The entry point of a process that does nothing else, and so may tune itself."""
+    # Large tensors then come in huge pages, which spares a search most of its page faults.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    # Importing torch and Lightning makes millions of lasting objects, which need no scanning.
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    return status

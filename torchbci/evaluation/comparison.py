@@ -48,7 +48,7 @@ def variant_recipes(comparison: Comparison) -> dict[str, dict[str, Any]]:
 def _cell_text(accuracy: pd.Series) -> str:
     if len(accuracy) == 1:
         return f"{accuracy.iloc[0]:.1f}"
-    return f"{accuracy.mean():.1f} ± {accuracy.std():.1f} ({accuracy.max():.0f})"
+    return f"{accuracy.mean():.1f}\xa0±\xa0{accuracy.std():.1f} ({accuracy.max():.0f})"
 
 
 def comparison_tables(folds: pd.DataFrame, comparison: Comparison) -> dict[str, pd.DataFrame]:

@@ -12,7 +12,7 @@ from torchbci.kernels.threads import map_ranges
 Spectral = Callable[[Tensor], Tensor]
 
 # The kernels solve eight matrices at once, and beat LAPACK while those fit the cache.
-_KERNEL_BATCH, _KERNEL_SIZE = 16, 128
+_KERNEL_BATCH, _KERNEL_SIZE = 8, 128
 
 
 def identity_like(matrix: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbci.errors import InputError
+from torchbci.functional.backend import kernel_applies, to_array
 from torchbci.functional.linalg import diagonal, identity_like, rank_tolerance, trace
 from torchbci.functional.precision import (
     full_precision,
@@ -20,7 +21,7 @@ from torchbci.functional.weighting import mix_matrices, scatter, shares, weighte
 
 Shrinkage = float | Tensor | Literal["oas"] | None
 
-_CACHED_VALUES = 2**19
+_WORTH_A_KERNEL = 2**18
 
 
 @dataclass(frozen=True)
@@ -46,17 +47,16 @@ class Moments:
     @classmethod
     def of_signals(cls, x: Tensor) -> "Moments":
         """The statistics of whole trials."""
-        flat, parts = x.reshape(-1, *x.shape[-2:]), []
-        # On the CPU, a float64 copy of all trials would cost more than their products.
-        size = max(_CACHED_VALUES // flat[0].numel(), 1) if x.is_cpu else len(flat)
-        with no_autocast(x.device):
-            for signal in map(precise, flat.split(size)):
-                centred = signal - (level := signal.mean(-1, keepdim=True))
-                parts.append((centred @ centred.mT / x.shape[-1], level[..., 0]))
-        source, mean = (
-            torch.cat(own).reshape(*x.shape[:-2], *own[0].shape[1:])
-            for own in zip(*parts, strict=True)
-        )
+        if x.numel() >= _WORTH_A_KERNEL and x.dtype == result_dtype(x) and kernel_applies(x):
+            from torchbci.kernels.covariance import trial_moments
+
+            flat = map(torch.from_numpy, trial_moments(to_array(x.reshape(-1, *x.shape[-2:]))))
+            mean, source = (part.reshape(*x.shape[:-2], *part.shape[1:]) for part in flat)
+        else:
+            mean = precise(x).mean(-1)
+            centred = x - mean.unsqueeze(-1)
+            with no_autocast(x.device):
+                source = centred @ centred.mT / x.shape[-1]
         count = precise_like(x.shape[-1], x).expand((1,) * (x.ndim - 2))
         return cls(source, result_dtype(x), mean, count, signals=x)
 

@@ -12,7 +12,9 @@ from torchbci.functional.linalg import (
     identity_like,
     inverse_root,
     matrix_function,
+    rank_tolerance,
     symmetrize,
+    trace,
 )
 from torchbci.functional.precision import safe_divide
 from torchbci.functional.weighting import mix_matrices, scatter
@@ -80,12 +82,36 @@ def _local_model(
     return gradient, vectors.to(dtype), curvature
 
 
+def _first_whitener(matrices: Tensor, share: Tensor) -> Tensor:
+    """Of the midpoint of the arithmetic and the harmonic mean, between which the Riemannian lies.
+
+    Where a trial is close to singular the harmonic mean is useless, and the arithmetic one serves.
+    """
+    inverses, info = torch.linalg.inv_ex(matrices)
+    usable = (info == 0) & (
+        trace(matrices) * inverses.norm(dim=(-2, -1)) < 1 / rank_tolerance(matrices.dtype)
+    )
+    inverses = torch.where(usable[..., None, None], inverses, 0)
+    arithmetic, inverse_harmonic = (
+        mix_matrices(share.unsqueeze(-2), m).squeeze(-3) for m in (matrices, inverses)
+    )
+    whitener = inverse_root(arithmetic)
+    root = whitener @ arithmetic
+    ratio = symmetrize(root @ inverse_harmonic @ root)
+    all_usable = (usable | (share == 0)).all(-1)[..., None, None]
+    ratio = torch.where(all_usable, ratio, identity_like(ratio))
+    return (
+        matrix_function(ratio, lambda values: values.clamp_min(1) ** 0.25, torch.zeros_like)
+        @ whitener
+    )
+
+
 def riemannian_mean(
     matrices: Tensor, share: Tensor, max_iter: int = 50, tol: float = 1e-6
 ) -> Tensor:
     """The covariance of least weighted squared Riemannian distance to the given ones.
 
-    Newton's method needs about three eigendecompositions of each trial, where the usual
+    Newton's method needs one to three eigendecompositions of each trial, where the usual
     fixed-point iteration needs dozens. ``tol`` bounds the expected error of the last step.
 
     Shape:
@@ -101,7 +127,7 @@ def riemannian_mean(
         return (whitener,), size * (size + 1e-3)
 
     with torch.no_grad():
-        start = inverse_root(mix_matrices(share.unsqueeze(-2), matrices).squeeze(-3))
+        start = _first_whitener(matrices, share)
         (whitener,) = iterate(update, (start,), max_iter, tol, "The Riemannian mean")
         root = torch.linalg.inv_ex(whitener).inverse
     centre = identity_like(root)

@@ -61,12 +61,30 @@ class _Kernels(NamedTuple):
             out.mul_(self.rate).exp2_()
 
 
+def _argmax(values: Tensor) -> Tensor:
+    """Along the last axis, spoiling ``values``, which must be finite.
+
+    A plain maximum is much faster than one with indices, so float64 lends its lowest bits to them.
+    """
+    if values.dtype != torch.float64:
+        return values.argmax(-1)
+    mask = 2 ** values.shape[-1].bit_length() - 1
+    index = torch.arange(values.shape[-1], device=values.device)
+    values.view(torch.int64).bitwise_and_(~mask).bitwise_or_(index)
+    return values.amax(-1).view(torch.int64) & mask
+
+
+def _blocked(like: Tensor) -> float:
+    return torch.finfo(like.dtype).min / 2
+
+
 def _take_steps(
     kernels: _Kernels, state: Tensor, scratch: Tensor, tilt: Tensor, tol: float
 ) -> Tensor:
     """Advance the problems of `_optimize`'s state in place, and return which are unfinished."""
     dual, residual, rise, fall, box, half_own = state
     gap, row_i, row_j, curvature = scratch
+    blocked = _blocked(box)
     first_entry = box.shape[-1] * torch.arange(len(box), device=box.device)
 
     def read(rows: Tensor, entries: Tensor) -> Tensor:
@@ -76,11 +94,11 @@ def _take_steps(
         rows.view(-1).scatter_(0, entries, values)
 
     for _ in range(_STEPS_BETWEEN_CHECKS):
-        best, i = torch.add(residual, rise, out=gap).max(-1)
+        i = _argmax(torch.add(residual, rise, out=gap))
         at_i = first_entry + i
         top = read(residual, at_i)
         torch.sub(top[:, None], residual, out=gap).mul_(fall)
-        unfinished = (gap.amax(-1) >= tol) & (best > -torch.inf)
+        unfinished = (gap.amax(-1) >= tol) & (read(rise, at_i) > blocked)
         kernels.rows(i, out=row_i)
         # The padding keeps the curvature between two equal trials above zero.
         padded = read(half_own, at_i) * (1 + 16 * torch.finfo(box.dtype).eps) + 1e-30
@@ -88,7 +106,7 @@ def _take_steps(
             torch.sub(half_own, row_i, out=curvature).add_(padded[:, None])
         else:
             torch.sub(0.5 + padded[:, None], row_i, out=curvature)
-        j = gap.mul_(torch.rsqrt(curvature, out=row_j)).max(-1).indices
+        j = _argmax(gap.mul_(torch.rsqrt(curvature, out=row_j)))
         at_j = first_entry + j
         kernels.rows(j, out=row_j)
 
@@ -108,8 +126,8 @@ def _take_steps(
         )
         write(dual, at_i, torch.where(full_i, high, old_i + move))
         write(dual, at_j, torch.where(full_j, low, old_j - move))
-        write(rise, at_i, torch.where(full_i | ~unfinished, -torch.inf, -tilt_i))
-        write(rise, at_j, torch.where(unfinished, -tilt_j, -torch.inf))
+        write(rise, at_i, torch.where(full_i | ~unfinished, blocked, -tilt_i))
+        write(rise, at_j, torch.where(unfinished, -tilt_j, blocked))
         write(fall, at_i, (1 - tilt_i) * unfinished)
         write(fall, at_j, (1 - tilt_j) * (unfinished & ~full_j))
     return unfinished
@@ -122,7 +140,7 @@ def _optimize(
     count, trials = box.shape
     tilt = _TILT * torch.arange(trials, dtype=box.dtype, device=box.device)
     # Added to and multiplied with a row, rise and fall hide the trials that are at a bound.
-    rise, fall = torch.where(box > 0, -tilt, -torch.inf), torch.where(box < 0, 1 - tilt, 0)
+    rise, fall = torch.where(box > 0, -tilt, _blocked(box)), torch.where(box < 0, 1 - tilt, 0)
     state = torch.stack(
         [torch.zeros_like(box), box.sign(), rise, fall, box, kernels.diagonal() / 2]
     )

@@ -127,27 +127,31 @@ def scalp_maps(source: Results | Step, channels: Sequence[str] = ()) -> Figure:
     if not found:
         raise InputError("There are no patterns over four or more channels with 10-05 names.")
     shown = dict(list(found.items())[:MOST_PANELS])
-    columns = 2 + max(len(entry["patterns"]) for entry in shown.values())
-    figure = Figure((1.25 * columns, 1.35 * len(shown)))
+    # A step takes two columns for its name and one for each map; narrow ones stand side by side.
+    width = 2 + max(len(entry["patterns"]) for entry in shown.values())
+    abreast = min(8 // width, len(shown))
+    rows, columns = -(-len(shown) // abreast), width * abreast
+    figure = Figure((1.25 * columns, 1.35 * rows))
     grid = figure.add_gridspec(
-        len(shown),
+        rows,
         columns,
         left=0,
         right=1,
-        bottom=0.02 / len(shown),
-        top=1 - 0.18 / len(shown),
+        bottom=0.02 / rows,
+        top=1 - 0.18 / rows,
         wspace=0.08,
         hspace=0.25,
     )
-    for row, (name, entry) in enumerate(shown.items()):
-        label = figure.add_subplot(grid[row, :2])
+    for index, (name, entry) in enumerate(shown.items()):
+        row, first = index // abreast, index % abreast * width
+        label = figure.add_subplot(grid[row, first : first + 2])
         label.axis("off")
         label.text(
-            0.02, 0.5, "\n".join(title(line) for line in name.split("\n")), va="center", fontsize=9
+            0.1, 0.5, "\n".join(title(line) for line in name.split("\n")), va="center", fontsize=9
         )
         known = _located(entry)
         places = np.array([_positions()[channel_key(entry["channels"][k])] for k in known])
-        for column, (heading, pattern) in enumerate(entry["patterns"].items(), 2):
+        for column, (heading, pattern) in enumerate(entry["patterns"].items(), first + 2):
             ax = figure.add_subplot(grid[row, column])
             with warnings.catch_warnings(action="ignore"):
                 plot_topomap(

@@ -72,7 +72,7 @@ def _subject_rows(results: Results) -> list[list[str]]:
             _interval(row.accuracy_low, row.accuracy_high),
             *(_number(row.accuracy_chance), _number(row.kappa)),
             _interval(row.kappa_low, row.kappa_high),
-            chosen[row.dataset, row.pipeline, row.subject, row.task].replace("\n", "; "),
+            chosen[row.dataset, row.pipeline, row.subject, row.task],
         ]
         for row in results.subjects.itertuples()
     ]

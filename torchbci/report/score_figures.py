@@ -97,14 +97,15 @@ def pipeline_ranking(results: Results) -> Figure:
     """Each pipeline's mean accuracy with its 95% interval over subjects, and the subjects."""
     scores = results.by_subject()
     means = mean_interval(scores)
+    reach = pd.concat([scores, means[["low", "high"]].T])
     figure, parts = _split_rows(ranked_pipelines(results), 2, 0.2)
     for ax, names in parts:
         own, row = means.loc[list(names)], np.arange(len(names))
         ax.scatter(
             scores[list(names)].T,
             np.repeat(row, len(scores)),
-            s=14,
-            c="0.55",
+            s=70,
+            c="0.45",
             marker="|",
             linewidths=0.8,
         )
@@ -112,7 +113,7 @@ def pipeline_ranking(results: Results) -> Figure:
         ax.plot(own["mean"], row, "o", color=COLORS[0], markersize=5)
         ax.set(
             xlabel="accuracy",
-            xlim=(scores.min(axis=None) - 0.05, min(scores.max(axis=None) + 0.05, 1.01)),
+            xlim=(max(reach.min(axis=None), 0) - 0.02, min(reach.max(axis=None), 1) + 0.02),
         )
     return figure
 

@@ -100,4 +100,6 @@ def fit_and_test(
         trainer.fit(task, iter(models))
         if test is not None:
             trainer.test(task, iter(models), verbose=False)
+    # The trainer and the task refer to each other, which would keep the signals until a collection.
+    del task.fitting, task.testing, task.models
     return task.scores
