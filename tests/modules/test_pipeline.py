@@ -58,3 +58,39 @@ def test_fine_tuning_lowers_the_loss_and_moves_the_band():
         optimizer.step()
     assert losses[-1] < 0.9 * losses[0]
     assert abs(model.bandpass.edges[1] - 30) > 0.1
+
+
+def test_a_flat_training_trial_is_named():
+    x, y = planted()
+    x[3] = 0
+    with pytest.warns(UserWarning, match=r"trials \[3\] are flat"):
+        tb.make_pipeline("ensemble", 100).fit(x, y)
+
+
+@pytest.mark.parametrize(
+    "step", [tb.AverageReference(), tb.PickChannels(["c", "a"], [*"abcdefgh"])]
+)
+def test_channel_steps_take_covariances(step):
+    x = planted()[0]
+    torch.testing.assert_close(step(tb.Covariance()(x)), tb.Covariance()(step(x)))
+
+
+def test_nan_in_an_unused_trial_reaches_no_gradient():
+    x, y = planted()
+    x[0] = torch.nan
+    model = tb.Pipeline(tb.AdaptiveSpatialFilter(), tb.CSP(2), tb.LogVariance(), tb.LDA())
+    model.fit(x.requires_grad_(), y, torch.arange(40) > 0, differentiable=True)
+    model(x[1:])[:, 0].square().sum().backward()
+    assert x.grad.isfinite().all()
+
+
+def test_a_plain_module_does_not_mix_trials_in_a_fit():
+    x, y = planted(dtype=torch.float32)
+    weight = torch.arange(40) >= 10
+    centres = [
+        tb.Pipeline(tb.LogVariance(), torch.nn.BatchNorm1d(8), tb.LDA())
+        .fit(own, y, weight)
+        .lda.centre
+        for own in (x, torch.cat([10 * x[:10], x[10:]]))
+    ]
+    assert centres[0].equal(centres[1])

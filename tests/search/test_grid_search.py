@@ -153,3 +153,46 @@ def test_progress_bar_counts_the_fits(capsys):
 def test_mistakes_are_named(grid, cv, message):
     with pytest.raises(tb.InputError, match=message):
         tb.GridSearch(window_pipeline(), grid, cv).fit(*planted())
+
+
+def test_forms_inside_a_nested_pipeline_take_their_own_route():
+    trials = tb.data.Simulated(sessions=1, runs=2, trials_per_class=6).trials(1)
+    front = tb.Pipeline(first=tb.AverageReference(), feature=tb.LogVariance())
+    pipeline = tb.Pipeline(front=front, head=tb.LDA("auto"))
+    grid = {
+        "front.first": [tb.AverageReference(), tb.BandPass(8, 10, 128)],
+        "front.feature": [tb.LogVariance(), tb.Synchrony(), tb.Itakura()],
+    }
+    runs, y, test = trials.signals(), trials.y, torch.tensor(trials.table["run"].eq("2").tolist())
+    scores = tb.GridSearch(pipeline, grid, cv=trials.table["run"]).fit(runs, y).scores
+    for i, j in np.ndindex(2, 3):
+        model = pipeline.with_settings(
+            {key: grid[key][k] for key, k in zip(grid, (i, j), strict=True)}
+        )
+        assert (
+            scores[i, j, 1] == (model.fit(runs, y, ~test).predict(runs) == y)[test].float().mean()
+        )
+
+
+def test_a_searched_setting_can_make_a_step_learn_from_rest():
+    trials = tb.data.Simulated(sessions=1, runs=1).trials(1)
+    pipeline = tb.Pipeline(ica=tb.ICA("whiten", 3), power=tb.LogVariance(), lda=tb.LDA())
+    search = tb.GridSearch(pipeline, {"ica.learn_from": ["rest"]}).fit(trials.signals(), trials.y)
+    on_rest = tb.ICA("whiten", 3, learn_from="rest")
+    assert_close(search.best.ica.filters, on_rest.fit(trials.signals()).filters)
+    with pytest.raises(tb.InputError, match="already cut"):
+        tb.Pipeline(tb.Crop((0, 1), sfreq=128), on_rest).fit(trials.signals())
+
+
+def test_pipelines_that_cannot_be_searched_are_refused():
+    with pytest.raises(tb.InputError, match="must end in a classifier"):
+        tb.GridSearch(window_pipeline(), {"svm": [tb.LDA(), tb.Standardize()]})
+    with pytest.raises(tb.InputError, match="svm.sigma in the grid"):
+        tb.GridSearch(window_pipeline().with_settings({"svm.sigma": torch.ones(5)}), {})
+
+
+def test_loading_a_checkpoint_keeps_the_parameters_of_an_unfrozen_search():
+    search = tb.GridSearch(window_pipeline(), GRID).fit(*planted()).unfreeze()
+    parameters = list(search.parameters())
+    search.load_state_dict(search.state_dict())
+    assert parameters and all(a is b for a, b in zip(parameters, search.parameters(), strict=True))

@@ -25,6 +25,7 @@ from torchbci.decoding.spec import build, describe, own_type, type_name
 from torchbci.decoding.streaming import Stream
 from torchbci.errors import InputError
 from torchbci.modules.step import Step
+from torchbci.modules.values import Kind, as_tensor
 from torchbci.storage import check_format, read_json, write_atomically
 
 FORMAT_VERSION = 1
@@ -107,7 +108,10 @@ class Decoder:
             )
             own = {"sfreq": self.sfreq, "tmin": self.window[0] if is_epoch else 0.0}
             own_names = [*self.channels, *self.eog]
-            recordings = read(np.asarray(source), **{**own, "channel_names": own_names, **options})
+            recordings = read(
+                as_tensor(source).detach().cpu().numpy(),
+                **{**own, "channel_names": own_names, **options},
+            )
         elif not isinstance(recordings, list | tuple):
             recordings = read(source, **self.read_options(source, options))
         return make_trials(
@@ -124,6 +128,11 @@ class Decoder:
         trials = aligned(trials) if self.align else trials
         with torch.no_grad():
             scores = self.model.eval()(trials.to(self.device).signals(with_eog=bool(self.eog)))
+        if scores.ndim != (3 if self.model.gives is Kind.SAMPLE_SCORES else 2):
+            raise InputError(
+                f"The model must be one classifier, but it gives {tuple(scores.shape)}. "
+                "Fit it without leading axes."
+            )
         if scores.isnan().any():
             raise InputError("The decoder gave NaN scores for this recording: a step diverged.")
         return (scores.mean(1) if scores.ndim == 3 else scores).cpu()

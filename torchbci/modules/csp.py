@@ -11,7 +11,7 @@ from torchbci.functional.moments import Moments, Shrinkage, as_moments
 from torchbci.functional.multiclass_csp import joint_filters, one_vs_rest_filters
 from torchbci.functional.weighting import shares
 from torchbci.modules.spatial import SpatialFilter, check_shrinkage
-from torchbci.modules.values import Kind, class_members
+from torchbci.modules.values import Kind, class_members, warn_of_flat_trials
 
 
 class CSP(SpatialFilter):
@@ -65,6 +65,7 @@ class CSP(SpatialFilter):
         return rank
 
     def _solve(self, moments: Moments, member: Tensor, shrinkage: Shrinkage) -> None:
+        warn_of_flat_trials(moments, member.sum(-2))
         covariances = class_covariances(
             moments, member, normalize=self.normalize, center=self.center, shrinkage=shrinkage
         )

@@ -56,7 +56,7 @@ class BandPass(Filter):
     """Butterworth band-pass, equal to SciPy's ``sosfiltfilt`` or, if ``causal``, ``sosfilt``.
 
     A search can vary ``low``, ``high``, or ``band`` for both. After `unfreeze` the edges are
-    learnable; `edges` reads them.
+    learnable, and later fits keep them; `edges` reads them.
     """
 
     trainable = ("shift",)
@@ -79,6 +79,8 @@ class BandPass(Filter):
     def with_settings(self, changes: dict[str, Any]) -> Self:
         changes = dict(changes)
         if (band := changes.pop("band", None)) is not None:
+            if changes.keys() & {"low", "high"}:
+                raise InputError("Set either band, or low and high.")
             if seconds(band).shape[-1:] != (2,):
                 raise InputError(f"A band is a pair (low, high), got {band!r}.")
             changes["low"], changes["high"] = band.unbind(-1) if isinstance(band, Tensor) else band

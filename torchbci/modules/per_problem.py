@@ -17,6 +17,7 @@ from torchbci.modules.values import (
     checked_labels,
     checked_weight,
     cut,
+    hide_unused,
     map_tensors,
 )
 
@@ -43,6 +44,7 @@ class PerProblem(Step):
     def __init__(self) -> None:
         super().__init__()
         self.members = nn.ModuleList()
+        self._built_from: Any = None
 
     def _fit_member(
         self, x: Value, y: Tensor, weight: Tensor, trials: Tensor
@@ -60,7 +62,9 @@ class PerProblem(Step):
     def _training_data(self, x: Value, y: Any, weight: Any) -> tuple[Any, Tensor, Tensor]:
         self._check_rank(x)
         weight = checked_weight(weight, x.shape[-self.takes[0].rank], x.device)
-        return x if self.continuous else cut(x), checked_labels(y, weight), weight
+        if not (self.continuous and isinstance(x, Runs)):
+            x = hide_unused(cut(x), weight, self.takes[0].rank)
+        return x, checked_labels(y, weight), weight
 
     def _fit(self, x: Value, y: Tensor, weight: Tensor) -> None:
         y, weight = torch.broadcast_tensors(y, weight)
@@ -76,9 +80,13 @@ class PerProblem(Step):
         for name, first in fits[0][1].items():
             stacked = torch.stack([tensors[name] for _, tensors in fits])
             self._store(**{name: stacked.reshape((*leading, *first.shape))})
+        self._built_from = getattr(self, self.fitted[0]).tolist()
 
     def _rebuild(self) -> None:
-        if (recipes := getattr(self, self.fitted[0])) is not None:
+        # Members of the right form stay, and with them the parameters that an optimizer holds.
+        recipes = getattr(self, self.fitted[0])
+        if recipes is not None and recipes.tolist() != self._built_from:
+            self._built_from = recipes.tolist()
             rows = recipes.reshape(recipes.shape[:-1].numel(), recipes.shape[-1]).tolist()
             self.members = nn.ModuleList(map(self._member, rows)).to(recipes.device)
 

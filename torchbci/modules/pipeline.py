@@ -8,8 +8,8 @@ from torch import nn
 
 from torchbci.errors import InputError, check_choice, unknown
 from torchbci.modules.runs import Runs
-from torchbci.modules.step import Step, group_paths
-from torchbci.modules.values import Kind, Value, as_value, cut
+from torchbci.modules.step import Step, evaluating, group_paths
+from torchbci.modules.values import Kind, Value, as_value, cut, without_unused_nan
 
 
 def has(step: nn.Module, trait: str) -> bool:
@@ -42,15 +42,22 @@ def feed(x: Value, steps: Sequence[nn.Module]) -> Value:
     if not isinstance(x, Runs):
         return x
     if not needs_runs(steps):
+        if any(has(step, "uses_rest") for step in steps):
+            raise InputError(
+                "A step learns from rest, but an earlier one, such as Crop, has already cut the "
+                "trials out of the runs. Set the epoch instead, or crop later."
+            )
         return x.epochs()
     return x if any(has(step, "uses_rest") for step in steps) else x.without_rest()
 
 
 def fit_transform(step: nn.Module, x: Value, y: Any, weight: Any, differentiable: bool) -> Any:
-    """Fit and apply a step; a plain torch module is only applied."""
+    """Fit and apply a step; a plain torch module is only applied, as it would be to predict."""
     if isinstance(step, Step):
         return step.fit_transform(x, y, weight, differentiable=differentiable)
-    with torch.set_grad_enabled(differentiable):
+    if differentiable:
+        return step(x)
+    with torch.no_grad(), evaluating(step):
         return step(x)
 
 
@@ -58,6 +65,7 @@ class Pipeline(Step):
     """Steps in sequence, given by name or named after their class in lower case.
 
     Plain torch modules may stand between the steps; `fit` applies them without training them.
+    They meet the leading axes of fold weights, so must index from the right.
 
     Example:
         >>> model = Pipeline(BandPass(8, 30, sfreq=160), CSP(6), LogVariance(), LDA())
@@ -146,7 +154,7 @@ class Pipeline(Step):
         return self._workspaces(shape, False)[0]
 
     def _fit_steps(self, count: int, x: Any, y: Any, weight: Any, differentiable: bool) -> Value:
-        steps, x = list(self), as_value(x)
+        steps, x = list(self), without_unused_nan(as_value(x), weight, self.takes[0].rank)
         for index, step in enumerate(steps[:count]):
             x = fit_transform(step, feed(x, steps[index:]), y, weight, differentiable)
         return x

@@ -1,6 +1,7 @@
 """Feature selection that keeps the shape: what is not chosen becomes zero.
 
-Every head ignores a constant feature, and the number of features to keep stays a batch axis.
+So the number of features to keep is a batch axis. To a head a constant feature is none, except
+that shrinkage and `BayesianMLP` count it among their dimensions.
 """
 
 import torch

@@ -15,6 +15,7 @@ from torchbci.functional.moments import (
     estimate,
     holds_covariances,
 )
+from torchbci.functional.precision import working_dtype
 from torchbci.modules.step import Step, check_range
 from torchbci.modules.values import Kind
 
@@ -57,6 +58,12 @@ class Covariance(Step):
         return shape.numel() if moments else 3 * shape[:-1].numel() * max(shape[-2:])
 
 
+def _filter_moments(x: Tensor | Moments, filters: Tensor) -> Tensor | Moments:
+    """Apply spatial filters to `Moments`, or to a tensor of covariances."""
+    filtered = as_moments(x).filtered(filters)
+    return filtered if isinstance(x, Moments) else filtered.matrices().to(x.dtype)
+
+
 class SpatialFilter(Step):
     """The base of steps that learn ``filters`` and ``patterns``, both (..., filters, channels).
 
@@ -72,14 +79,13 @@ class SpatialFilter(Step):
     patterns: Tensor
 
     def _transform(self, x: Tensor | Moments) -> Tensor | Moments:
+        if isinstance(x, Tensor) and not holds_covariances(x):
+            return self.stream(x, None)[0]
         self._check_size(x, -2, self.filters.shape[-1], "channels")
-        if isinstance(x, Moments):
-            return x.filtered(self.filters)
-        if holds_covariances(x):
-            return as_moments(x).filtered(self.filters).matrices().to(x.dtype)
-        return self.stream(x, None)[0]
+        return _filter_moments(x, self.filters)
 
     def stream(self, chunk: Tensor, state: Any) -> tuple[Tensor, Any]:
+        self._check_size(chunk, -2, self.filters.shape[-1], "channels")
         filters = self.filters.to(chunk.dtype)
         if filters.ndim == 2:
             return filters @ chunk, None
@@ -92,10 +98,11 @@ class AverageReference(Step):
     keeps_time = causal = second_order = True
 
     def _transform(self, x: Tensor | Moments) -> Tensor | Moments:
-        if isinstance(x, Tensor):
+        if isinstance(x, Tensor) and not holds_covariances(x):
             return x - x.mean(-2, keepdim=True)
-        centring = torch.eye(x.shape[-1], dtype=x.source.dtype, device=x.device) - 1 / x.shape[-1]
-        return x.filtered(centring[(None,) * (len(x.shape) - 3)])
+        size = x.shape[-1]
+        centring = torch.eye(size, dtype=working_dtype(x.device), device=x.device) - 1 / size
+        return _filter_moments(x, centring[(None,) * (len(x.shape) - 3)])
 
 
 class PickChannels(Step):
@@ -119,4 +126,5 @@ class PickChannels(Step):
 
     def _transform(self, x: Tensor) -> Tensor:
         self._check_size(x, -2, len(self.channels), "channels")
-        return x[..., self.index, :]
+        rows = x[..., self.index, :]
+        return rows[..., self.index] if holds_covariances(x) else rows

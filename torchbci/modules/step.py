@@ -46,6 +46,19 @@ def check_counts(what: str, value: Any) -> None:
         check_count(what, count)
 
 
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Suspend dropout and batch statistics, through which one trial would affect another."""
+    training = [part for part in module.modules() if part.training]
+    try:
+        for part in training:
+            part.training = False
+        yield
+    finally:
+        for part in training:
+            part.training = True
+
+
 class Step(nn.Module):
     """A module that is fitted in one call, to any number of independent problems at once.
 
@@ -134,7 +147,7 @@ class Step(nn.Module):
         """The index of the class with the highest score."""
         if self.gives not in (Kind.SCORES, Kind.SAMPLE_SCORES, None):
             raise InputError(f"predict needs class scores, but the last step gives {self.gives}.")
-        with torch.no_grad():
+        with torch.no_grad(), evaluating(self):
             scores = self(x)
         if scores.isnan().any():
             raise InputError("The class scores hold NaN: the input does, or a step diverged.")
@@ -261,12 +274,14 @@ class Step(nn.Module):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         # An unfitted step cannot know the shapes of its tensors, so it takes them as they come.
-        for name in {*self.fitted, *self.trainable}:
+        names = {*self.fitted, *self.trainable}
+        for name in names if any(prefix + name in state_dict for name in names) else ():
             stored, own = state_dict.get(prefix + name), getattr(self, name)
-            if stored is None or (isinstance(own, nn.Parameter) and own.shape == stored.shape):
-                continue
-            device = (stored if own is None else own).device
-            self._store(**{name: stored.detach().to(device, copy=True)})
+            if stored is None:
+                self._store(**{name: None})
+            elif not (isinstance(own, nn.Parameter) and own.shape == stored.shape):
+                device = (stored if own is None else own).device
+                self._store(**{name: stored.detach().to(device, copy=True)})
         self._rebuild()
         super()._load_from_state_dict(state_dict, prefix, *args)
 

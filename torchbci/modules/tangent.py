@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchbci.errors import check_count
+from torchbci.errors import InputError, check_count
 from torchbci.functional.linalg import inverse_root, null_projector, trace
 from torchbci.functional.moments import Moments, as_moments
 from torchbci.functional.precision import precise
 from torchbci.functional.riemann import riemannian_mean, tangent_vectors
 from torchbci.functional.weighting import mix_matrices, shares
 from torchbci.modules.step import Step, check_range
-from torchbci.modules.values import Kind
+from torchbci.modules.values import Kind, warn_of_flat_trials
 
 
 class TangentSpace(Step):
@@ -41,6 +41,9 @@ class TangentSpace(Step):
         moments, share = as_moments(x), shares(weight)
         matrices = moments.matrices()
         average = mix_matrices(share.unsqueeze(-2), matrices.detach())
+        if not (trace(average) > 0).all():
+            raise InputError("The training signals are flat: their rank is 0.")
+        warn_of_flat_trials(moments, weight)
         if (filler := null_projector(average, moments.tolerance)) is not None:
             filler = filler * trace(average)[..., None, None] / average.shape[-1]
             matrices = matrices + filler

@@ -1,5 +1,6 @@
 """What flows between steps, and the checks on what a fit is given."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum
@@ -125,6 +126,26 @@ def class_members(y: Tensor, weight: Tensor) -> Tensor:
             "classes, and every fold must train on each."
         )
     return member
+
+
+def warn_of_flat_trials(moments: Moments, weight: Tensor) -> None:
+    """The log power of a trial without signal is an outlier that can ruin a classifier."""
+    flat = (moments.source.diagonal(dim1=-2, dim2=-1).sum(-1) == 0) & (weight > 0)
+    if flat.any():
+        trials = flat.reshape(-1, flat.shape[-1]).any(0).nonzero().flatten().tolist()
+        warnings.warn(
+            f"Training trials {trials[:10]} are flat. Drop them, or give them a weight of zero.",
+            stacklevel=2,
+        )
+
+
+def without_unused_nan(x: Value, weight: Any, rank: int) -> Value:
+    """Zero the non-finite values of trials that no problem uses, before any step meets them."""
+    if weight is None or not isinstance(x, Tensor) or x.ndim < rank or x.detach().sum().isfinite():
+        return x
+    weight = checked_weight(weight, x.shape[-rank], x.device)
+    unused = (weight == 0).reshape(-1, weight.shape[-1]).all(0)
+    return x.masked_fill(unused.reshape(-1, *[1] * (rank - 1)) & ~x.isfinite(), 0)
 
 
 def hide_unused(x: Tensor | Moments, weight: Tensor, rank: int) -> Tensor | Moments:

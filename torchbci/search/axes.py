@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 from math import prod
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbci.errors import InputError
 from torchbci.modules.pipeline import Pipeline
+from torchbci.modules.step import Step, changed
 from torchbci.search.windows import MOST_GRID_POINTS
 
 
@@ -69,5 +71,31 @@ def parse_grid(pipeline: Pipeline, grid: Mapping[str, Any]) -> list[Axis]:
         values = list(_plain(list(given) if isinstance(given, range) else given))
         step, _, setting = path.partition(".")
         axes.append(Axis(step, setting, values, _table(values)))
-    pipeline.with_settings({axis.path: axis.values[0] for axis in axes})
+    _check_single_values(pipeline.with_settings({axis.path: axis.values[0] for axis in axes}))
     return axes
+
+
+def _check_single_values(pipeline: Pipeline) -> None:
+    """A tensor of settings would broadcast against the search's own axes."""
+    for name, step in pipeline.settings().items():
+        if isinstance(step, Pipeline):
+            _check_single_values(step)
+        elif isinstance(step, Step):
+            for setting, value in step.settings().items():
+                if setting in step.batched and isinstance(value, Tensor) and value.numel() > 1:
+                    raise InputError(
+                        f"Put the values of {name}.{setting} in the grid, not in the step."
+                    )
+
+
+def alternatives(pipeline: Pipeline, axes: list[Axis]) -> list[list[nn.Module]]:
+    """Each step in all the forms that the grid gives it, numbers aside, which change no trait."""
+    forms = []
+    for name, step in pipeline.settings().items():
+        own = [axis for axis in axes if axis.step == name and axis.table is None]
+        settings = [axis.setting for axis in own]
+        choices = product(*(axis.values for axis in own))
+        forms.append([changed(step, dict(zip(settings, c, strict=True))) for c in choices])
+        if odd := [form for form in forms[-1] if not isinstance(form, nn.Module)]:
+            raise InputError(f"The grid's values for {name!r} must be steps, got {odd[0]!r}.")
+    return forms

@@ -16,9 +16,9 @@ from torchbci.errors import ConvergenceWarning, DivergenceError, InputError, che
 from torchbci.modules.per_problem import PerProblem
 from torchbci.modules.pipeline import Pipeline, has
 from torchbci.modules.step import check_range
-from torchbci.modules.values import Value, as_tensor
+from torchbci.modules.values import Kind, Value
 from torchbci.search import folds
-from torchbci.search.axes import parse_grid
+from torchbci.search.axes import alternatives, parse_grid
 from torchbci.search.memory import default_budget
 from torchbci.search.sweep import Sweep
 
@@ -33,6 +33,21 @@ def _progress_bar(total: int, show: bool | None) -> Iterator[Callable[[int], Non
     with Progress(console=console, transient=console.is_terminal, disable=not show) as bar:
         task = bar.add_task(f"Searching {total:,} fits", total=total)
         yield lambda count: bar.advance(task, count)
+
+
+def _checked_cv(cv: Any) -> int | str | list[int]:
+    """A count, "circular", or fold numbers made from any labels of the folds."""
+    if isinstance(cv, str):
+        check_choice("cv", cv, ["circular"])
+        return cv
+    given = np.asarray(cv.cpu() if isinstance(cv, Tensor) else cv)
+    if given.ndim == 1:
+        return np.unique(given, return_inverse=True)[1].tolist()
+    if given.ndim or given.dtype.kind not in "iu":
+        raise InputError(
+            f"cv must be a number of folds, each trial's fold, or 'circular'; got {cv!r}."
+        )
+    return int(given)
 
 
 class GridSearch(PerProblem):
@@ -73,19 +88,19 @@ class GridSearch(PerProblem):
         if not isinstance(pipeline, Pipeline):
             raise InputError(f"GridSearch needs a Pipeline, got {type(pipeline).__name__}.")
         check_choice("reduce", reduce, ["mean", "median"])
-        if isinstance(cv, str):
-            check_choice("cv", cv, ["circular"])
         if memory is not None:
             check_range("memory", memory, 0, torch.inf)
         self.axes = parse_grid(pipeline, grid)
         self._keep_template("pipeline", pipeline)
         self.grid = {axis.path: axis.values for axis in self.axes}
-        self.cv, self.reduce, self.memory, self.progress = cv, reduce, memory, progress
+        self.cv, self.reduce, self.memory, self.progress = _checked_cv(cv), reduce, memory, progress
         self.takes, self.gives = pipeline.takes, pipeline.gives
-        steps = [
-            pipeline,
-            *(step for axis in self.axes if not axis.setting for step in axis.values),
-        ]
+        forms = alternatives(pipeline, self.axes)
+        for last in forms[-1]:
+            gives = Pipeline(*(own[0] for own in forms[:-1]), last).gives
+            if gives not in (Kind.SCORES, Kind.SAMPLE_SCORES, None):
+                raise InputError("A searched pipeline must end in a classifier, such as LDA().")
+        steps = [step for own in forms for step in own]
         for trait in ("continuous", "uses_rest", "uses_eog"):
             setattr(self, trait, any(has(step, trait) for step in steps))
 
@@ -130,17 +145,16 @@ class GridSearch(PerProblem):
 
     def _training_data(self, x: Value, y: Any, weight: Any) -> tuple[Any, Tensor, Tensor]:
         x, y, weight = super()._training_data(x, y, weight)
-        shape = () if isinstance(self.cv, str) else tuple(as_tensor(self.cv).shape)
-        if shape not in ((), y.shape[-1:]):
-            raise InputError(f"Got {y.shape[-1]} trials but cv of shape {shape}.")
+        if isinstance(self.cv, list) and len(self.cv) != y.shape[-1]:
+            raise InputError(f"Got {y.shape[-1]} trials but cv of shape ({len(self.cv)},).")
         return x, y, weight
 
     def _test_folds(self, y: Tensor, trials: Tensor) -> np.ndarray:
         labels = y.cpu().numpy()
         if isinstance(self.cv, str):
             test = folds.circular_blocks(labels)
-        elif (cv := as_tensor(self.cv).cpu()).ndim:
-            test = folds.by_group(cv[trials.cpu()].numpy())
+        elif isinstance(self.cv, list):
+            test = folds.by_group(np.array(self.cv)[trials.tolist()])
         else:
             test = folds.stratified(labels, self.cv)
         for label in np.unique(labels):

@@ -22,7 +22,7 @@ from torchbci.modules.runs import Runs
 from torchbci.modules.step import Step, changed
 from torchbci.modules.temporal import Crop
 from torchbci.modules.values import Value, byte_size, cut, map_tensors
-from torchbci.search.axes import Axis
+from torchbci.search.axes import Axis, alternatives
 from torchbci.search.memory import Block, chunks, is_out_of_memory
 
 _SMALLEST_BUDGET = 2**16
@@ -69,10 +69,7 @@ class Sweep:
         self.correct = train.new_zeros(self.shape)
         self.done = np.zeros(self.shape, bool)
         self.number_size = working_dtype(train.device).itemsize
-        self.alternatives = [
-            next((a.values for a in axes if a.path == name), [step])
-            for name, step in zip(self.names, self.steps, strict=True)
-        ]
+        self.alternatives = alternatives(pipeline, axes)
 
     def accuracy(self, x: Value, budget: int) -> Tensor:
         """The grid's axes, then folds; float64 on the CPU. NaN where a step diverged."""
@@ -151,7 +148,7 @@ class Sweep:
         if not isinstance(step, Step):
             x = cut(x)
             assert isinstance(x, Tensor)
-            return step(x.flatten(0, self.depth)).unflatten(0, x.shape[: self.depth + 1])
+            return step.eval()(x.flatten(0, self.depth)).unflatten(0, x.shape[: self.depth + 1])
         weight = self.train[_slices(chunk)[-1]][(None,) * len(self.axes)]
         return step.fit_transform(x, self.y, weight)
 

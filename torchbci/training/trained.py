@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from torchbci.errors import InputError, call_checked
-from torchbci.modules.per_problem import PerProblem
+from torchbci.modules.per_problem import PerProblem, leaves
 from torchbci.modules.pipeline import Pipeline
 from torchbci.modules.step import Step
-from torchbci.modules.values import Value, class_members, cut, hide_unused, map_tensors
+from torchbci.modules.values import Value, class_members, map_tensors
 from torchbci.training.options import TrainerOptions
 from torchbci.training.samples import Loss, Samples, direct_loss, loss_through_fit
 
@@ -74,7 +74,6 @@ class Trained(PerProblem):
     def _fit_member(
         self, x: Value, y: Tensor, weight: Tensor, trials: Tensor
     ) -> tuple[nn.Module, dict[str, Tensor]]:
-        hide_unused(cut(x), weight, self.takes[0].rank)
         sizes = [*x.shape[1:], len(class_members(y, weight))]
         samples = Samples(map_tensors(x, Tensor.detach), y, weight.to(x.dtype))  # type: ignore[arg-type]
         options = self.trainer_options
@@ -141,7 +140,7 @@ class TrainFrontEnd(_FromPipeline):
 
     def _start(self, train: Samples, sizes: list[int]) -> nn.Module:
         member = self._member(sizes)
-        for step in member:
+        for _, step in leaves(member):
             if isinstance(step, Step) and not step.learns:
                 step.unfreeze()
         if not list(member.parameters()):
