@@ -7,7 +7,7 @@ sfreq: null  # where a file does not state its rate
 unit: null  # of the numbers in the file: V, mV, uV or nV; null judges by the amplitudes
 channels: null  # the EEG channels to use; null takes all that look like EEG
 eog: null  # the EOG channels; null goes by their names
-channel_names: null  # new names for the EEG channels, in order
+channel_names: null  # new names for the EEG channels: a list in order, or {old: new}
 label_column: null  # the column or channel with the events; null finds it by the codes
 
 # Text files

@@ -114,3 +114,23 @@ def test_inspect_shows_the_file_and_a_command_that_works(tmp_path, capsys, monke
     for fact in ("100 Hz", "63 s", "1: VEOG", "Fz (flat)", "F3 (99", "usual", "769 (6 x)"):
         assert fact in shown
     assert main(shlex.split(shown.splitlines()[-1])[1:]) == 0
+
+
+def test_another_class_is_another_configuration_and_paths_stay_text(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    w.table().to_csv("Müller (1).csv", index=False)
+    command = ["train", "data=files", "data.root=Müller (1).csv", "out=2024_01", "report=false"]
+    assert main([*command, EVENTS]) == 0 and (tmp_path / "2024_01/results.csv").exists()
+    assert "differs in data.events" in refusal(
+        capsys, *command, "data.events={left:769,right:770,x:0}"
+    )
+
+
+def test_subjects_that_missed_a_mended_one_are_fitted_again(tmp_path, capsys):
+    write_subjects(tmp_path / "data", "abc")
+    command = ["data=files", f"data.root={tmp_path}/data", EVENTS, "protocol=leave_one_subject_out"]
+    content = (file := tmp_path / "data/b/=run.csv").read_bytes()
+    file.write_text("broken")
+    assert "subject b" in refusal(capsys, "train", f"out={tmp_path}/out", "report=false", *command)
+    file.write_bytes(content)
+    assert train(tmp_path / "out", *command)["n_train"].tolist() == [24] * 3

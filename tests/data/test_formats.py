@@ -7,6 +7,7 @@ import torchbci as tb
 from tests.data import writers as w
 from tests.helpers import train
 from torchbci.data import Files, make_trials, read
+from torchbci.evaluation.protocols import KFold
 
 
 def export(path):
@@ -210,3 +211,39 @@ def test_folders_give_subjects_sessions_and_runs_in_natural_order(tmp_path):
     (tmp_path / "s2/day9/copy.csv").write_bytes((tmp_path / "s2/day9/r2.csv").read_bytes())
     with pytest.raises(tb.InputError, match="are the same run"):
         load(tmp_path)
+
+
+def test_a_run_in_two_formats_is_refused(tmp_path):
+    for name in ("a.edf", "stim_raw.fif.gz"):
+        WRITERS[name](tmp_path / name)
+    with pytest.raises(tb.InputError, match="are the same run"):
+        load(tmp_path)
+
+
+def test_a_channel_that_a_later_run_marks_as_bad_is_left_out(tmp_path):
+    for seed in (0, 1):
+        run = w.raw(w.signal(seed=seed))
+        run.info["bads"] = ["Cz"] * seed
+        run.save(tmp_path / f"r{seed}_raw.fif", verbose="error")
+    assert load(tmp_path).channels == ("C3", "C4", "Pz")
+
+
+@pytest.mark.parametrize(
+    "labels", [{"y": np.eye(2)[w.CODES - 769]}, {"events": np.c_[w.CUES, w.CUES, w.CODES - 769]}]
+)
+def test_labels_in_other_forms_win_over_bookkeeping(labels, tmp_path):
+    others = {"run": np.arange(12) // 6, "label": w.NAMES, "times": np.arange(-50, 400) / 100}
+    np.savez(tmp_path / "a.npz", x=w.epochs(start=-50, stop=400), fs=100, **others, **labels)
+    trials = load(tmp_path, events={"left": 0, "right": 1})
+    assert_the_trials(trials)
+    assert trials.channels == tuple(w.NAMES)
+
+
+def test_overlapping_epochs_of_a_file_never_train_beside_their_test_twins():
+    events = np.c_[np.sort(np.r_[w.CUES, w.CUES + 10]), np.zeros(24, int), w.CODES.repeat(2)]
+    epochs = mne.Epochs(w.raw(), events, tmin=0, tmax=4, baseline=None, verbose="error")
+    trials = make_trials(read(epochs, w.EVENTS), (0.5, 3.5))
+    for trained, tested in KFold(4, shuffle=True).split(trials, "1", 0):
+        assert len(trained) and not set(trained.table.index // 2) & set(tested.table.index // 2)
+    made_up = mne.EpochsArray(TRIALS * 1e-6, epochs.info, verbose="error")
+    assert np.diff(make_trials(read(made_up), (0.5, 3.5)).table["onset"]).min() >= 4

@@ -1,4 +1,6 @@
+import mne
 import numpy as np
+import pandas as pd
 import pytest
 
 import torchbci as tb
@@ -37,6 +39,10 @@ FORMS = {
     "index column": w.table().replace({"marker": NAMED}).to_csv(),
     "numbered channels": "time,0,1,2,3,marker\n" + BODY,
     "no header": BODY,
+    "comment like a header": f"{HEADER}\n# day 2, left, right, eyes open, no glasses, calm\n{BODY}",
+    "title above numbered channels": "My study\ntime,1,2,3,4,marker\n" + BODY,
+    "rate in a comment": "# fs = 1.000000e+02\n" + CLEAN,
+    "two rates in a comment": "# Original sampling rate: 1000 Hz, downsampled to 100\n" + CLEAN,
 }
 
 
@@ -64,6 +70,8 @@ def with_line(text, source=CLEAN):
         (CLEAN.replace("left", "links").replace("right", "rechts"), r"links \(6 x\)"),
         (HEADER + "\n" + "\n".join(BODY.splitlines()[::-1]), "not in the order"),
         ("", "no data"),
+        ("# Sampling rate: 250 Hz\n" + CLEAN, "250 Hz and the time column 100 Hz"),
+        ("C3;C4;Cz;marker\n" + "-1.395;12;7;\n812;-9;40;left\n" * 20, "decimals or thousands"),
     ],
     ids=lambda value: value if len(value) < 40 else "",
 )
@@ -85,3 +93,29 @@ def test_two_columns_with_the_codes_need_a_choice(tmp_path):
     with pytest.raises(tb.InputError, match="data.label_column"):
         trials(tmp_path, content)
     assert trials(tmp_path, content, label_column="Marker").table["onset"][0] == 2
+
+
+def test_a_table_of_epochs_keeps_its_time_zero(tmp_path):
+    info = mne.create_info(w.NAMES, 100, "eeg")
+    events = np.c_[w.CUES, 0 * w.CUES, w.CODES]
+    epochs = mne.EpochsArray(
+        w.epochs(start=-100, stop=400) * 1e-6, info, events, -1, w.EVENTS, verbose="error"
+    )
+    found = trials(tmp_path, epochs.to_data_frame().to_csv(index=False))
+    assert found.table["label"].tolist() == w.LABELS
+    np.testing.assert_allclose(found.epochs(), w.epochs(), atol=1e-4)
+
+
+def test_short_losses_show_on_a_clock_of_dates(tmp_path):
+    frame = w.table().replace({"marker": NAMED})
+    frame["time"] = pd.Timestamp("2024-01-05") + pd.to_timedelta(np.arange(6300) * 10, "ms")
+    found = trials(tmp_path, frame.drop(range(900, 910)).to_csv(index=False))
+    assert found.sfreq == 100 and found.dropped == {"gap in the signal": 1}
+
+
+def test_a_hole_in_a_label_starts_no_trial(tmp_path):
+    frame = w.table().assign(marker="rest")
+    for cue, label in zip(w.CUES, w.LABELS, strict=True):
+        frame.loc[cue : cue + 399, "marker"] = label
+    frame.loc[300, "marker"] = ""
+    assert trials(tmp_path, frame.to_csv(index=False)).table["label"].tolist() == w.LABELS

@@ -78,5 +78,7 @@ def write_openbci(path):
     frame["Timestamp"] = 1.7e9 + np.arange(len(frame)) // 10 / 10
     frame["Marker Channel"] = marker_row().astype(float)
     frame["Timestamp (Formatted)"] = "2024-01-05 10:00:00.000"
+    for count in range(3):
+        frame.insert(7, "Other", float(count), allow_duplicates=True)
     head = "%OpenBCI Raw EXG Data\n%Number of channels = 5\n%Sample Rate = 100 Hz\n%Board = Cyton\n"
     path.write_text(head + frame.to_csv(index=False).replace(",", ", "))

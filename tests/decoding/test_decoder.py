@@ -97,3 +97,24 @@ def probe():
     """Two trials of a formula, so that they stay the same in every release."""
     trial, channel, time = np.ogrid[1:3, 1:23, :384]
     return 10 * np.sin(0.3 * time + 1e-3 * trial * channel * time**2 / 8 + channel)
+
+
+def test_renamed_channels_follow_their_names_and_a_stated_rate_wins(tmp_path):
+    w.table().drop(columns="time").to_csv(tmp_path / "a.csv", index=False)
+    options = ["data.events={left:769,right:770}", "data.sfreq=100", "data.channel_names=[a,b,c,d]"]
+    train(
+        tmp_path / "out", "data=files", f"data.root={tmp_path}/a.csv", *options, "protocol.folds=2"
+    )
+    decoder = tb.load(tmp_path / "out/models/csp_lda_a")
+    faster = (
+        w.table().iloc[:, ::-1].loc[np.arange(12_600) // 2].assign(time=np.arange(12_600) / 200)
+    )
+    faster.to_csv(tmp_path / "b.csv", index=False)
+    for name in ("a.csv", "b.csv"):
+        predictions = decoder.predict(tmp_path / name)
+        assert predictions["predicted"].tolist() == w.LABELS and predictions["onset"][0] == 2
+
+
+def test_arrays_without_labels_are_predicted(model, tmp_path):
+    np.savez(tmp_path / "new.npz", x=w.epochs(start=0, stop=400), fs=100, ch_names=w.NAMES)
+    assert tb.load(model).predict(tmp_path / "new.npz")["predicted"].tolist() == w.LABELS

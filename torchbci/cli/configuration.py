@@ -54,6 +54,8 @@ def _reworded(error: Exception, config_name: str, arguments: list[str]) -> Input
         parent = match[1].rpartition(".")[0]
         siblings = [key for key in keys if key.rpartition(".")[0] == parent]
         mend = f" To add a key that has no default, write +{match[1]}=VALUE."
+        if parent == "data":
+            mend = " The keys of data depend on data=; for your own recordings set data=files."
         return InputError(str(unknown("key", match[1], siblings or keys)) + mend)
     lines = [line for line in (text or repr(error.__cause__)).splitlines() if line.strip()]
     return InputError("Cannot read the configuration: " + "\n".join(lines[:6]))
@@ -94,6 +96,19 @@ def _clean_folder(folder: Path, scratch: Path) -> Path:
     return scratch
 
 
+def _with_quoted_path(argument: str, sweep: bool) -> str:
+    """Hydra would take 2024_01 for a number, and stumble over umlauts and brackets."""
+    key, equals, value = argument.partition("=")
+    if not equals and Path(argument).is_file():
+        raise InputError(f"Name the file by its key: data=files data.root={argument}")
+    is_hydras = (
+        value in ("", "null") or value[0] in "'\"" or "${" in value or (sweep and "," in value)
+    )
+    if key not in ("out", "model", "data.root") or is_hydras:
+        return argument
+    return key + "='" + value.rstrip("\\").replace("'", "\\'") + "'"
+
+
 def _for_hydra(arguments: list[str], scratch: Path) -> list[str]:
     """Put the flags first, as Hydra's parser wants, with the user's folder made readable."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
@@ -104,6 +119,7 @@ def _for_hydra(arguments: list[str], scratch: Path) -> list[str]:
         known, rest = parser.parse_known_args(arguments)
     except argparse.ArgumentError as error:
         raise InputError(str(error)) from error
+    rest = [_with_quoted_path(argument, known.multirun) for argument in rest]
     flags = ["--multirun"] * known.multirun
     if known.config_dir:
         flags += ["--config-dir", str(_clean_folder(known.config_dir.resolve(), scratch))]

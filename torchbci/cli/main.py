@@ -1,6 +1,7 @@
 """The ``torchbci`` command. It imports little, so that help is instant."""
 
 import gc
+import io
 import os
 import sys
 import traceback
@@ -63,6 +64,8 @@ def console() -> int:
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     # Importing torch and Lightning makes millions of lasting objects, which need no scanning.
     gc.set_threshold(200_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     status = main()
     gc.freeze()
     return status

@@ -63,6 +63,7 @@ class EEGMMI(Dataset):
     ) -> None:
         super().__init__(subjects)
         check_choice("data.task", task, _TASKS)
+        check_choice("data.executed", executed, [True, False])
         self.root = None if root is None else required_root(root)
         self.events = {run - executed: events for run, events in _TASKS[task].items()}
         self.classes = self._classes(self.events)

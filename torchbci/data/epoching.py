@@ -31,6 +31,9 @@ def _shared_channels(
     """The first run's EEG channels, without those flat in all runs, and the EOG that all have."""
     first = next((recording for recording in recordings if not recording.baseline), recordings[0])
     eeg = np.array(first.names("eeg"), object)
+    # What one run marks as bad is left out of all.
+    refused = {channel_key(name) for r in recordings for name in r.names("other")}
+    eeg = eeg[[channel_key(name) not in refused for name in eeg]] if len(eeg) else eeg
     flat = np.ones(len(eeg), bool)
     known = {channel_key(name) for name in eeg}
     for recording in recordings:
@@ -39,7 +42,11 @@ def _shared_channels(
         if extra := [name for name in recording.names("eeg") if channel_key(name) not in known]:
             notices.append(f"Left out channels that run {first.run} lacks: {', '.join(extra)}.")
     if flat.all():
-        raise InputError(f"Run {first.run} has no EEG channel that varies.")
+        raise InputError(
+            f"Run {first.run} has no EEG channel that varies, "
+            f"among {', '.join(first.channels[:20])}. "
+            "data.channels names those to use."
+        )
     if flat.any():
         notices.append(f"Left out flat channels: {', '.join(eeg[flat])}.")
     everywhere = set.intersection(*({*map(channel_key, r.channels)} for r in recordings))
@@ -100,7 +107,14 @@ class _Collector:
                     self.pauses.append(Rest(segment, begin, end, (len(self.rows),)))
                 self.starts.append((segment, int(first[cue] - origin)))
                 onset, label = recording.onsets[order[cue]], recording.labels[order[cue]]
-                self.rows.append((recording.session, recording.run, round(float(onset), 9), label))
+                self.rows.append(
+                    (
+                        recording.session,
+                        recording.run,
+                        round(recording.origin + float(onset), 9),
+                        label,
+                    )
+                )
             placed |= inside
         within = (first >= 0) & (first + self.length <= round(signal.shape[-1] * ratio))
         self.dropped.update(_GAP if inner else _OUTSIDE for inner in within[~placed])
@@ -153,7 +167,12 @@ def make_trials(
     collector = _Collector(sfreq, window, trial_seconds)
     for recording in recordings:
         rows = find_channels([*channels, *eog], recording.channels, f"Run {recording.run}")
-        collector.add(recording, recording.signal[rows])
+        signal = recording.signal[rows]
+        if not recording.extent and (flat := _is_flat(signal[: len(channels)])).any():
+            notices.append(
+                f"Flat in run {recording.run}, but used: {', '.join(np.array(channels)[flat])}."
+            )
+        collector.add(recording, signal)
     if not collector.rows:
         reasons = "; ".join(f"{count} x {why}" for why, count in collector.dropped.items())
         raise InputError(f"No trial is left for the epoch {span} ({reasons or 'there is no cue'}).")

@@ -1,9 +1,11 @@
 """From the event codes in a file to class names."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,8 @@ Events = Mapping[Any, Any]
 
 _BRAINVISION = re.compile(r"(?:stimulus/)?s(\d+)")
 _MOST_CODES_SHOWN = 30
+# A trigger takes a moment to settle, and may be stored twice, a sample apart.
+_SAME_MOMENT = 0.025
 
 
 def code_text(code: Any) -> str:
@@ -25,7 +29,8 @@ def code_text(code: Any) -> str:
 
 def code_key(code: Any) -> str:
     """What the spellings of a code have in common: case and spaces do not count."""
-    return "".join(code_text(code).casefold().split())
+    key = "".join(code_text(code).casefold().split())
+    return key.lstrip("0") or "0" if key.isdigit() else key
 
 
 def _aliases(code: str) -> list[str]:
@@ -73,9 +78,14 @@ class EventMap:
             return recording
         cues: dict[int, set[str]] = {}
         names = {code: self.name(code) for code in set(recording.labels)}
-        for onset, code in zip(recording.onsets, recording.labels, strict=True):
+        sample = -math.inf
+        for onset, code in sorted(
+            zip(recording.onsets, recording.labels, strict=True), key=lambda cue: cue[0]
+        ):
             if name := names[code]:
-                cues.setdefault(round(onset * recording.sfreq), set()).add(name)
+                if onset - sample / recording.sfreq > _SAME_MOMENT:
+                    sample = round(onset * recording.sfreq)
+                cues.setdefault(int(sample), set()).add(name)
         clear = {sample: own.pop() for sample, own in cues.items() if len(own) == 1}
         notices = recording.notices
         if clashes := len(cues) - len(clear):
@@ -110,8 +120,11 @@ def changes(values: np.ndarray) -> list[tuple[int, str]]:
     """The samples at which a marker or label column takes a new value, and those values."""
     starts = np.flatnonzero(np.r_[True, values[1:] != values[:-1]])
     found, previous = [], None
-    for start in starts:
+    for start, stop in pairwise([*starts, len(values)]):
         code = code_text(values[start])
+        if not code and stop - start == 1:
+            # One empty cell does not end a label that stands on every sample.
+            continue
         if code_key(code) != previous and code.casefold() not in ("", "nan"):
             found.append((int(start), code))
         previous = code_key(code)

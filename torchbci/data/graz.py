@@ -49,6 +49,9 @@ class _Graz(Competition):
         drop_rejected: bool = False,
     ) -> None:
         super().__init__(root, subjects)
+        if isinstance(classes, str):
+            raise InputError("data.classes must be a list, as in [left,right].")
+        check_choice("data.drop_rejected", drop_rejected, [True, False])
         self.classes, self.drop_rejected = tuple(classes or self.class_names), drop_rejected
         for name in self.classes:
             check_choice("class", name, self.class_names)

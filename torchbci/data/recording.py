@@ -22,6 +22,7 @@ class Recording:
         run: the name that ``leave_one_run_out`` groups by, within a session
         baseline: the whole run is rest
         extent: for a trial that was stored already cut, its span in seconds from the cue
+        origin: the time of the first sample within its run, in seconds
         notices: what the user should know about this file
     """
 
@@ -35,6 +36,7 @@ class Recording:
     session: str = "1"
     baseline: bool = False
     extent: tuple[float, float] | None = None
+    origin: float = 0.0
     notices: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:

@@ -78,12 +78,14 @@ class Decoder:
         Beyond the events and the channels asked for, those apply only to files of the same format.
         """
         path = Path(source) if isinstance(source, str | Path) else None
-        same = path is not None and (path.is_dir() or format_of(path) == self.reading.get("format"))
+        files = [] if path is None else path.rglob("*") if path.is_dir() else [path]
+        same = self.reading.get("format", "") in map(format_of, files)
         kept = {
             k: v
             for k, v in self.reading.items()
             if k in ("events", "channels") or (same and k != "format")
         }
+        kept["usual_channels"] = len(self.channels) + len(self.eog)
         return kept | {key: value for key, value in given.items() if value is not None}
 
     def trials(self, source: Any, **options: Any) -> Trials:

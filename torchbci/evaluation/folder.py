@@ -34,10 +34,10 @@ def _versions() -> dict[str, str]:
 
 
 def _differences(old: Any, new: Any, path: str = "") -> list[str]:
-    """Where a stored configuration differs. Keys that a later release added are passed over."""
+    """Where a stored configuration differs. Keys that a later release added to a group do not."""
     if not (isinstance(old, Mapping) and isinstance(new, Mapping)):
         return [] if old == new else [path]
-    if path.startswith(("pipeline", "comparison")) and list(old) != list(new):
+    if path not in ("", "data", "protocol", "epoch", "trainer") and list(old) != list(new):
         return [path]
     keys = [key for key in old if path or key not in _CIRCUMSTANCES]
     return [d for k in keys for d in _differences(old[k], new.get(k), f"{path}.{k}".lstrip("."))]
@@ -95,6 +95,12 @@ class ResultFolder:
         (self.path / "failures.json").unlink(missing_ok=True)
         self._order = list(subjects)
         self._write_tables(records)
+
+    def forget_subjects(self) -> None:
+        """Make every subject run again."""
+        for file in self.path.glob("subjects/*.json"):
+            file.unlink()
+        self._csv.clear()
 
     def _record_path(self, subject: str) -> Path:
         return self.path / "subjects" / f"{safe_name(subject)}.json"

@@ -30,6 +30,6 @@ def score_metrics(scores: np.ndarray, y: np.ndarray) -> dict[str, float | None]:
     areas = [_auc(ranking[:, k], y == k) for k in tested] if len(tested) > 1 else []
     return {
         "accuracy": accuracy,
-        "kappa": (accuracy - chance) / (1 - chance) if chance < 1 else None,
+        "kappa": (accuracy - chance) / (1 - chance) if len(tested) > 1 else None,
         "roc_auc": float(np.mean(areas)) if areas else None,
     }

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchbci.data.dataset import Dataset
 from torchbci.data.trials import Trials
-from torchbci.errors import InputError, check_count
+from torchbci.errors import InputError, check_choice, check_count
 from torchbci.search import folds as splits
 
 Loader = Callable[..., Trials]
@@ -37,6 +37,10 @@ class Protocol:
     def split(self, trials: Trials, subject: str, seed: int) -> Iterator[tuple[Trials, Trials]]:
         """Training and test trials. A trial that shares samples with a test trial never trains."""
         segment, start = np.array(trials.runs.starts).T
+        if len(set(segment)) == len(trials):
+            # Trials that were stored already cut know their place only by their run and onset.
+            segment = trials.groups("subject", "session", "run")
+            start = (trials.table["onset"].to_numpy() * trials.sfreq).round()
         for test in self.test_masks(trials, subject, seed):
             near = np.abs(start[:, None] - start[test]) < trials.runs.length
             train = trials.select(~(near & (segment[:, None] == segment[test])).any(1))
@@ -56,6 +60,7 @@ class KFold(Protocol):
     shuffle: bool = False
 
     def test_masks(self, trials: Trials, subject: str, seed: int) -> np.ndarray:
+        check_choice("protocol.shuffle", self.shuffle, [True, False])
         order = np.arange(len(trials))
         if self.shuffle:
             order = np.random.default_rng(seed).permutation(order)
@@ -88,6 +93,11 @@ class HoldoutSession(Protocol):
             raise InputError(
                 f"holdout_session needs more than {self.test_sessions} session(s), found {count}. "
                 "Use protocol=leave_one_run_out or protocol=kfold."
+                + (
+                    " Trials without labels were dropped: is a label file missing?"
+                    if "no label" in trials.dropped
+                    else ""
+                )
             )
         return (session >= count - self.test_sessions)[None]
 

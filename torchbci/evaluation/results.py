@@ -97,8 +97,15 @@ class Results:
     def _merged(self) -> Iterator[dict[str, Any]]:
         """The records under distinct pipeline names. What was run twice alike counts once."""
         seen: dict[tuple[Any, ...], Any] = {}
+        roots: dict[tuple[str, str], str | None] = {}
         for run, names in _distinct_names(self.runs):
             for record in run.records:
+                # Files of one name in two places are two people.
+                root = run.config["data"].get("root") if record["dataset"] == "files" else None
+                if roots.setdefault((record["dataset"], record["subject"]), root) != root:
+                    record = record | {
+                        "subject": f"{record['subject']} ({'/'.join(Path(str(root)).parts[-2:])})"
+                    }
                 groups: dict[tuple[str, str], list[dict[str, Any]]] = {}
                 for fold in record["folds"]:
                     groups.setdefault((names[fold["pipeline"]], fold["task"]), []).append(fold)

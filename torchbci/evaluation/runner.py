@@ -143,7 +143,11 @@ def _evaluate(study: Study, subject: str, folder: ResultFolder) -> dict[str, Any
 def run_study(study: Study, folder: ResultFolder) -> Iterator[Outcome]:
     """Evaluate and store each subject that the folder lacks. One failure does not stop the rest."""
     subjects = study.dataset.subjects()
+    failed_before = folder.failures()
     folder.claim(study.config, subjects)
+    if failed_before and study.protocol.decoder_owner(subjects[0]) != subjects[0]:
+        # The finished subjects' models never saw those that failed, and may be readable now.
+        folder.forget_subjects()
     for subject in subjects:
         if (record := folder.record(subject)) is not None:
             yield Outcome(subject, record, resumed=True)

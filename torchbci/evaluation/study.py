@@ -79,7 +79,7 @@ class Study:
         if comparison := config.get("comparison"):
             recipes |= variant_recipes(comparison)
         if recipe := config.get("pipeline"):
-            recipes[recipe.get("name", "pipeline")] = recipe
+            recipes[recipe.get("name") or "pipeline"] = recipe
         if not recipes:
             raise InputError("There is nothing to evaluate: set pipeline= or experiment=.")
         return cls(

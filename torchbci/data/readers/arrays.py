@@ -17,12 +17,13 @@ from torchbci.data.readers.matlab import load_mat
 from torchbci.data.readers.options import ReadOptions
 from torchbci.data.readers.quality import cleaned
 from torchbci.data.recording import ChannelKind, Recording
-from torchbci.errors import InputError, unknown
+from torchbci.errors import InputError, check_choice, unknown
 
 Arrays = dict[str, np.ndarray]
 
 _RATE_KEY = re.compile(r"sfreq|fs|srate|sampl(e|ing)_?(rate|freq(uency)?)|fsample")
 _LABEL_KEY = re.compile(r"y|.*labels?|class(es)?|targets?")
+_BOOKKEEPING_KEY = re.compile(r"(subj|run|sess|block|day|fold|artifact|trial_?(id|num)).*|trials?")
 _NAMES_KEY = re.compile(r"ch(an(nel)?)?s?_?(names?|labels?)?|clab|electrodes?")
 _MOST_USUAL_CHANNELS = 256
 
@@ -36,17 +37,24 @@ def cut_trials(
     kinds: Sequence[ChannelKind],
     unit: str,
     options: ReadOptions,
+    starts: np.ndarray | None = None,
 ) -> list[Recording]:
-    """A recording for each trial of ``x (trials, channels, times)``, so no filter joins two."""
+    """A recording for each trial of ``x (trials, channels, times)``, so no filter joins two.
+
+    ``starts`` places the trials in their run, in samples; by default they follow one another.
+    """
     if not x.size:
         raise InputError(f"It holds no samples: the signal's shape is {x.shape}.")
     check_size(x.shape[1], len(x) * x.shape[2])
     whole = Recording(np.concatenate(x, -1, dtype=np.float64), sfreq, tuple(channels), tuple(kinds))
     whole = replace(cleaned(whole, unit, options), onsets=(-tmin,), labels=(None,))
     extent = (tmin, tmin + x.shape[2] / sfreq)
+    starts = np.arange(len(x)) * x.shape[2] if starts is None else starts
     return [
-        replace(whole, signal=signal, labels=(label,), extent=extent)
-        for signal, label in zip(np.split(whole.signal, len(x), -1), labels, strict=True)
+        replace(whole, signal=signal, labels=(label,), extent=extent, origin=start / sfreq)
+        for signal, label, start in zip(
+            np.split(whole.signal, len(x), -1), labels, starts, strict=True
+        )
     ]
 
 
@@ -75,30 +83,79 @@ def _shapes(arrays: Arrays) -> str:
     )
 
 
-def _signal(arrays: Arrays, key: str | None) -> np.ndarray:
+def _signal_key(arrays: Arrays, key: str | None) -> str:
     signals = {
         k: array for k, array in arrays.items() if array.ndim == 3 and array.dtype.kind in "iuf"
     }
     if key is not None and key not in signals:
         raise unknown("data.signal_key", key, signals)
     if key is None and len(signals) != 1:
-        mend = "Choose one with data.signal_key" if signals else "Save trials x channels x times"
+        mend = (
+            "Choose one with data.signal_key"
+            if signals
+            else "Save trials x channels x times, or name the data set, as in data=bci4_2a"
+        )
         raise InputError(f"Expected one array with three axes, found {_shapes(arrays)}. {mend}.")
-    return signals[key or next(iter(signals))]
+    return key or next(iter(signals))
 
 
-def _labels(arrays: Arrays, shape: tuple[int, ...], key: str | None) -> np.ndarray | None:
-    vectors = {k: array for k, array in arrays.items() if array.ndim == 1}
-    if key is not None and key not in vectors:
-        raise unknown("data.label_key", key, vectors)
-    vectors = {k: v for k, v in vectors.items() if k == key or k not in _named(vectors, _NAMES_KEY)}
+def _as_vector(key: str, array: np.ndarray) -> np.ndarray:
+    """One-hot rows as class numbers, and MNE's events as their codes."""
+    if array.ndim != 2 or array.dtype.kind not in "biuf":
+        return array
+    if np.isin(array, (0, 1)).all() and (array.sum(1) == 1).all():
+        return array.argmax(1)
+    return array[:, 2] if key.endswith("events") and array.shape[1] == 3 else array
+
+
+def _name_keys(arrays: Arrays) -> list[str]:
+    """Arrays of channel names. FieldTrip calls them "label"."""
+    texts = {k: array for k, array in arrays.items() if array.dtype.kind in "SU"}
+    distinct = {k: array for k, array in texts.items() if len(np.unique(array)) == array.size > 2}
+    return _named(texts, _NAMES_KEY) or _named(distinct, re.compile("labels?"))
+
+
+def _labels(
+    arrays: Arrays, signal_key: str, key: str | None, notices: list[str]
+) -> np.ndarray | None:
+    vectors = {
+        k: vector for k, array in arrays.items() if (vector := _as_vector(k, array)).ndim == 1
+    }
+    if key is not None:
+        check_choice("data.label_key", key, vectors)
+        return vectors[key]
+    unrelated = {
+        *_name_keys(vectors),
+        *_named(vectors, _NAMES_KEY),
+        *_named(vectors, _BOOKKEEPING_KEY),
+    }
+    other_part = "train" if "test" in signal_key.lower() else "test"
+    vectors = {
+        k: v for k, v in vectors.items() if k not in unrelated and other_part not in k.lower()
+    }
+    shape = arrays[signal_key].shape
     repeating = [
         k for k, v in vectors.items() if len(v) in shape and 2 * len(np.unique(v)) <= len(v)
     ]
-    keys = [key] if key else _named(vectors, _LABEL_KEY) or repeating
-    if len(keys) > 1:
+    if len(keys := _named(vectors, _LABEL_KEY) or repeating) > 1:
         raise InputError(f"Any of {', '.join(keys)} could hold the labels. Set data.label_key.")
+    if keys and not _named(vectors, _LABEL_KEY):
+        notices.append(f"The labels are taken from {keys[0]}. data.label_key overrides.")
     return vectors[keys[0]] if keys else None
+
+
+def _stated_start(arrays: Arrays, times: int, sfreq: float) -> float:
+    """The time of the first sample, from ``tmin`` or from a vector of times in seconds."""
+    for key in _named(arrays, re.compile("tmin|times?")):
+        if (array := arrays[key]).dtype.kind in "if" and array.shape in ((), (times,)):
+            is_tmin = array.ndim == 0 and key.lower().endswith("tmin")
+            if is_tmin or (
+                array.size > 1
+                and np.isclose(np.diff(array).mean() * sfreq, 1, 0.01)
+                and array[0] < 0
+            ):
+                return float(array.flat[0])
+    return 0.0
 
 
 def _axis_order(
@@ -125,17 +182,20 @@ def _axis_order(
 def from_named_arrays(content: Mapping[str, Any], options: ReadOptions) -> list[Recording]:
     """Find the signal, the labels, the rate, the channel names and the order of the axes."""
     arrays, notices = _flattened(content), list[str]()
-    x = _signal(arrays, options.signal_key)
-    labels = _labels(arrays, x.shape, options.label_key)
+    signal_key = _signal_key(arrays, options.signal_key)
+    x, labels = arrays[signal_key], _labels(arrays, signal_key, options.label_key, notices)
     rates = {float(arrays[key]) for key in _named(arrays, _RATE_KEY) if arrays[key].ndim == 0}
     sfreq = options.rate(rates.pop() if len(rates) == 1 else None, notices)
-    texts = [arrays[key] for key in _named(arrays, _NAMES_KEY) if arrays[key].dtype.kind in "SU"]
+    texts = [arrays[key] for key in _name_keys(arrays) if key != options.label_key]
     names = list(map(code_text, texts[0].ravel())) if texts else None
 
     if options.axes is None:
         known = names or options.channel_names
         order = _axis_order(
-            x.shape, None if labels is None else len(labels), len(known) if known else None, sfreq
+            x.shape,
+            None if labels is None else len(labels),
+            len(known) if known else options.usual_channels,
+            sfreq,
         )
     else:
         order = tuple(map(list(options.axes).index, ("trials", "channels", "times")))
@@ -146,8 +206,7 @@ def from_named_arrays(content: Mapping[str, Any], options: ReadOptions) -> list[
         [None] * len(x) if labels is None else [None if c != c else code_text(c) for c in labels]
     )
     names = names or [f"ch{number + 1}" for number in range(x.shape[1])]
-    stated = [float(arrays[k]) for k in _named(arrays, re.compile("tmin")) if arrays[k].ndim == 0]
-    tmin = next(iter(stated), 0.0) if options.tmin is None else options.tmin
+    tmin = _stated_start(arrays, x.shape[2], sfreq) if options.tmin is None else options.tmin
     trials = cut_trials(x, codes, sfreq, tmin, names, ["eeg"] * len(names), "uV", options)
     return [replace(trial, notices=(*notices, *trial.notices)) for trial in trials]
 

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import pandas as pd
 
 from torchbci.data.limits import check_size
+from torchbci.data.readers.quality import kind_by_name
 from torchbci.errors import InputError
 
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?|nan", re.IGNORECASE)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+")
 _MISSING = ["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "null", "NULL"]
 _WHITESPACE = " "
 _LINES_SAMPLED = 500
@@ -54,18 +56,21 @@ def _numbers_columns(cells: Sequence[str]) -> bool:
 
 
 def _header(above: Sequence[str], delimiter: str, width: int) -> list[str] | None:
-    """The last row above the data that names most columns, each differently."""
-    for line in reversed(above):
+    """The last row above the data that names most columns; a comment only if no other row does."""
+    for line in sorted(above[::-1], key=lambda line: line.startswith(("#", "%"))):
         cells = [cell.strip() for cell in _cells(line.lstrip("#% "), delimiter)]
         filled = [cell for cell in cells if cell]
         if abs(len(cells) - width) <= 1 and 2 * len(set(filled)) > width:
             if len(cells) < width and delimiter == _WHITESPACE:
                 break
-            if twice := sorted({cell for cell in filled if filled.count(cell) > 1}):
-                if all(re.fullmatch(r"[\[(]?[mµμun]?V[\])]?", cell) for cell in twice):
-                    continue
+            twice = sorted(
+                {c for c in filled if filled.count(c) > 1 and kind_by_name(c) != "other"}
+            )
+            if twice and all(re.fullmatch(r"[\[(]?[mµμun]?V[\])]?", cell) for cell in twice):
+                continue
+            if twice:
                 raise InputError(f"The column name {twice[0]!r} stands twice in the header.")
-            return cells
+            return [f"{c} {k + 1}" if c and c in cells[:k] else c for k, c in enumerate(cells)]
     return None
 
 
@@ -73,14 +78,19 @@ def _decimal(lines: Sequence[str], delimiter: str, asked: str | None) -> str:
     if asked is not None:
         return "," if asked == "comma" else "."
     cells = [cell.strip() for line in lines for cell in _cells(line, delimiter)]
-    commas = [cell for cell in cells if "," in cell and _NUMBER.fullmatch(cell)]
-    grouped = all(re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+", cell) for cell in commas)
-    if commas and grouped and delimiter != ";":
-        raise InputError(
-            f"The comma in {commas[0]!r} may mark decimals or thousands. Set data.decimal=comma, "
-            "or save the numbers without thousands separators."
-        )
-    return "," if 2 * len(commas) > sum("." in cell for cell in cells) else "."
+    numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
+    commas, points = ([cell for cell in numbers if mark in cell] for mark in ",.")
+    mostly_whole = len(numbers) > 2 * len(commas + points)
+    for marked, doubtful in (
+        (commas, mostly_whole or delimiter != ";"),
+        (points, mostly_whole and delimiter == ";"),
+    ):
+        if marked and doubtful and all(map(_GROUPED.fullmatch, marked)):
+            raise InputError(
+                f"The mark in {marked[0]!r} may part decimals or thousands. Set data.decimal to "
+                "comma or point, or save the numbers without thousands separators."
+            )
+    return "," if 2 * len(commas) > len(points) else "."
 
 
 def parse_table(text: str, decimal: str | None = None) -> Table:
@@ -104,7 +114,8 @@ def parse_table(text: str, decimal: str | None = None) -> Table:
     first = next((index for index, (_, line) in enumerate(rows) if starts_data(line)), None)
     if first is None:
         raise InputError("It holds no row of numbers.")
-    first += first + 1 < len(rows) and not first and _numbers_columns(_cells(rows[0][1], delimiter))
+    if first + 1 < len(rows) and _numbers_columns(_cells(rows[first][1], delimiter)):
+        first += 1
     rows = rows[first:]
     above = [line for n, line in numbered if n < rows[0][0]]
     for number, line in rows:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -92,6 +93,18 @@ def _wanted_tag(name: str, wanted: EventMap) -> str:
     return name if wanted.name(name) or not tags else tags.popitem()[1]
 
 
+def _starts(epochs: Any, data: np.ndarray) -> np.ndarray | None:
+    """The epochs' places in their run. Made-up events are told by an overlap that is not there."""
+    ratio = epochs.info["sfreq"] / getattr(epochs, "_raw_sfreq", epochs.info["sfreq"])
+    starts = ((epochs.events[:, 0] - epochs.events[:, 0].min()) * ratio).round().astype(int)
+    order, times = np.argsort(starts), data.shape[-1]
+    for first, second in pairwise(order):
+        if (shift := starts[second] - starts[first]) < times - 10:
+            a, b = np.diff(data[first, :, shift:]), np.diff(data[second, :, : times - shift])
+            return starts if np.corrcoef(a.ravel(), b.ravel())[0, 1] > 0.7 else None
+    return starts
+
+
 def from_epochs(epochs: Any, options: ReadOptions) -> list[Recording]:
     """A trial's code is its name in ``event_id``, or its number if ``events`` asks by number."""
     data = epochs.get_data(verbose="error")
@@ -104,7 +117,15 @@ def from_epochs(epochs: Any, options: ReadOptions) -> list[Recording]:
         labels = list(map(str, numbers)) if by_number else labels
     info = epochs.info
     return cut_trials(
-        data, labels, info["sfreq"], epochs.tmin, info["ch_names"], _kinds(info), "V", options
+        data,
+        labels,
+        info["sfreq"],
+        epochs.tmin,
+        info["ch_names"],
+        _kinds(info),
+        "V",
+        options,
+        _starts(epochs, data),
     )
 
 

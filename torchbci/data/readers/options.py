@@ -1,9 +1,10 @@
 """What a user can tell the readers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from torchbci.channels import channel_key
 from torchbci.data.events import EventMap, Events
 from torchbci.errors import InputError, check_choice
 
@@ -19,7 +20,7 @@ class ReadOptions:
     unit: str | None = None
     channels: Sequence[str] | None = None
     eog: Sequence[str] | None = None
-    channel_names: Sequence[str] | None = None
+    channel_names: Sequence[str] | Mapping[str, str] | None = None
     label_column: str | None = None
     encoding: str | None = None
     decimal: str | None = None
@@ -27,6 +28,9 @@ class ReadOptions:
     label_key: str | None = None
     axes: Sequence[str] | None = None
     tmin: float | None = None
+    # What a decoder knows of its training files; these serve where a file says nothing.
+    usual_sfreq: float | None = None
+    usual_channels: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("data.unit", self.unit, [None, *MICROVOLTS])
@@ -37,7 +41,7 @@ class ReadOptions:
         if self.sfreq is not None and not 0 < self.sfreq < 1e7:
             raise InputError(f"data.sfreq must be a rate in hertz, got {self.sfreq!r}.")
         for name in ("channels", "eog", "channel_names", "axes"):
-            if not isinstance(value := getattr(self, name), list | tuple | None):
+            if not isinstance(value := getattr(self, name), list | tuple | Mapping | None):
                 raise InputError(f"data.{name} must be a list, as in [a,b]; got {value!r}.")
         if self.axes is not None and sorted(self.axes) != ["channels", "times", "trials"]:
             raise InputError(f"data.axes must order trials, channels and times; got {self.axes}.")
@@ -48,19 +52,23 @@ class ReadOptions:
 
     def rate(self, stated: float | None, notices: list[str]) -> float:
         """The rate that a file states, else the user's."""
-        if stated is None and self.sfreq is None:
+        if not (stated or self.sfreq or self.usual_sfreq):
             raise InputError("It does not state its sampling rate. Set data.sfreq.")
         if stated and self.sfreq and abs(stated / self.sfreq - 1) > 1e-3:
             notices.append(
                 f"The file states {stated:g} Hz, so data.sfreq={self.sfreq:g} is not used."
             )
-        return float(stated or self.sfreq or 0)
+        return float(stated or self.sfreq or self.usual_sfreq or 0)
 
     def named(self, own: Sequence[str]) -> list[str]:
-        """The EEG channels' names: the user's if given, else the file's own."""
-        names = list(map(str, own if self.channel_names is None else self.channel_names))
-        if len(names) != len(own):
-            raise InputError(
-                f"It has {len(own)} EEG channels but data.channel_names has {len(names)}."
-            )
-        return names
+        """The EEG channels' new names. A list follows ``channels``, or else the file's order."""
+        if (names := self.channel_names) is None:
+            return list(own)
+        if not isinstance(names, Mapping):
+            if len(names) != len(own):
+                raise InputError(
+                    f"It has {len(own)} EEG channels but data.channel_names has {len(names)}."
+                )
+            names = dict(zip(self.channels or own, names, strict=True))
+        by_key = {channel_key(str(old)): str(new) for old, new in names.items()}
+        return [by_key.get(channel_key(name), name) for name in own]

@@ -14,10 +14,11 @@ MARKER_NAME = re.compile(
     r"^sti\b|^sti\d|stim|trig|status|marker|mrk|event|label|class|target|^y$|cue"
 )
 TIME_NAME = re.compile(r"time|^t\b|^sec|^zeit|^ms$")
-_EOG_NAME = re.compile(r"eog|^[hv]eo|^(lo|io|so)\d$")
+_EOG_NAME = re.compile(r"eog|^[hv]eo|^(lo|io|so)\d$|^[lr]oc$")
 _OTHER_NAME = re.compile(
     r"ecg|ekg|emg|sample|index|^idx|count|^unnamed|^acc|gyro|^mag|aux|resp|gsr|^eda|temp|ppg|batt"
     r"|^other|analog|digital|packet|trial|epoch|^run|session|subject|^id$|^exg\d$|date|quality|^cq"
+    r"|^hr$|pulse|heart|^chin|spo2|^(pow|eq|mot|pm|mc)\.|interpolated"
 )
 _SHORTEST_GAP = 8
 # From one sample to the next, EEG moves by about this much.

@@ -22,10 +22,8 @@ from torchbci.data.recording import ChannelKind, Recording
 from torchbci.errors import InputError
 from torchbci.text import decode
 
-_STATED_RATE = re.compile(
-    r"(?i)(?:sampl\w* ?(?:rate|freq\w*)|sfreq|\bfs)"
-    r"\W{0,3}?(?:\(hz\))?[ =:,;\t]+(\d+(?:[.,]\d+)?)( ?khz)?"
-)
+_RATE_LINE = re.compile(r"(?i)sampl\w* ?_?(rate|freq)|sfreq|\bfs\b")
+_QUANTITY = re.compile(r"(?i)(?<![\w.])(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)( ?khz)?")
 _EEG_RATES = (20, 50_000)
 # Wireless amplifiers stamp their samples in bursts, so only a longer jump is a gap.
 _SHORTEST_JUMP = 0.25
@@ -96,6 +94,9 @@ def _clock(frame: pd.DataFrame) -> np.ndarray | None:
     """Each row's time in seconds, from a column in seconds or milliseconds."""
     for name in filter(lambda name: TIME_NAME.search(name.casefold()), frame.columns):
         times = _numbers(frame[name])
+        if np.isnan(times).all():
+            moments = pd.to_datetime(frame[name], errors="coerce", format="ISO8601", utc=True)
+            times = (moments - moments.min()).dt.total_seconds().to_numpy()
         if len(times) < 3 or (known := np.isfinite(times)).mean() < 0.9:
             continue
         rows = np.arange(len(times))
@@ -113,24 +114,58 @@ def _clock(frame: pd.DataFrame) -> np.ndarray | None:
     return None
 
 
-def _rate_and_jumps(
-    table: Table, options: ReadOptions, notices: list[str]
-) -> tuple[float, np.ndarray]:
-    stated = None
-    if match := _STATED_RATE.search(table.preamble):
-        stated = float(match[1].replace(",", ".")) * (1000 if match[2] else 1)
-    if (clock := _clock(table.frame)) is None:
-        return options.rate(stated, notices), np.zeros(0, int)
+def _commented_rate(preamble: str) -> float | None:
+    """The rate in the lines above the data, if they name one plausible rate and no other."""
+    lines = filter(_RATE_LINE.search, preamble.split("\n"))
+    found = [quantity for line in lines for quantity in _QUANTITY.findall(line)]
+    rates = {float(number.replace(",", ".")) * (1000 if kilo else 1) for number, kilo in found}
+    return rates.pop() if len(rates) == 1 and _EEG_RATES[0] <= min(rates) <= _EEG_RATES[1] else None
+
+
+def _jumps(clock: np.ndarray) -> np.ndarray:
+    """Whether samples are missing after each row. An even clock shows shorter gaps."""
     steps = np.diff(clock)
-    jumps = np.abs(steps) > _SHORTEST_JUMP
-    if (~jumps).any() and steps[~jumps].mean() > 0:
-        measured = 1 / steps[~jumps].mean()
-        measured = round(measured) if abs(measured / round(measured) - 1) < 2e-3 else measured
-        if (given := stated or options.sfreq) is None:
-            stated = measured
-        elif abs(measured / given - 1) > 0.02:
-            notices.append(f"The time column suggests {measured:.4g} Hz, but {given:g} Hz is used.")
-    return options.rate(stated, notices), np.flatnonzero(jumps)
+    usual = np.median(steps)
+    is_even = usual > 0 and (np.abs(steps - usual) < usual / 2).mean() > 0.95
+    return np.abs(steps) > (2.5 * usual if is_even else _SHORTEST_JUMP)
+
+
+def _rate(
+    table: Table, clock: np.ndarray | None, options: ReadOptions, notices: list[str]
+) -> float:
+    """The user's rate, else that of the comments and the clock, which must agree."""
+    rates = {"a comment": _commented_rate(table.preamble)}
+    if clock is not None and (steps := np.diff(clock)[~_jumps(clock)]).sum() > 0:
+        measured = 1 / steps.mean()
+        rates["the time column"] = (
+            round(measured) if abs(measured - round(measured)) < 2e-3 * measured else measured
+        )
+    stated = {source: rate for source, rate in rates.items() if rate}
+    sfreq = options.sfreq or options.rate(next(iter(stated.values()), None), notices)
+    for source, rate in stated.items():
+        if abs(rate / sfreq - 1) > 0.02:
+            if options.sfreq is None:
+                raise InputError(
+                    f"A comment says {sfreq:g} Hz and {source} {rate:.4g} Hz. Set data.sfreq."
+                )
+            notices.append(f"data.sfreq={sfreq:g} is used, although {source} says {rate:.4g} Hz.")
+    return float(sfreq)
+
+
+def _cues(labels: np.ndarray, clock: np.ndarray | None) -> list[tuple[int, str]]:
+    """Where the label changes; in a table of epochs, whose clock starts anew, at each time zero."""
+    if clock is not None:
+        starts = np.r_[0, np.flatnonzero(np.diff(clock) < -_SHORTEST_JUMP) + 1]
+        changed = {sample for sample, _ in changes(labels)}
+        if (
+            len(starts) > 2
+            and clock[0] <= 0
+            and np.allclose(clock[starts], clock[0])
+            and changed <= {*starts}
+        ):
+            zero = np.abs(clock[: starts[1]]).argmin()
+            return [(int(start + zero), code_text(labels[start])) for start in starts]
+    return changes(labels)
 
 
 def read_table(path: Path, options: ReadOptions) -> list[Recording]:
@@ -152,10 +187,16 @@ def read_table(path: Path, options: ReadOptions) -> list[Recording]:
             _check_numeric(table, name)
         kinds.append("eeg" if is_numeric and name != marker else "other")
 
-    sfreq, jumps = _rate_and_jumps(table, options, notices)
-    signal = np.stack([_numbers(frame[name]) for name in frame.columns])
-    signal[:, jumps] = np.nan
-    events = [] if marker is None else changes(frame[marker].astype(object).fillna("").to_numpy())
+    clock = _clock(frame)
+    sfreq, signal = (
+        _rate(table, clock, options, notices),
+        np.stack([_numbers(frame[name]) for name in frame.columns]),
+    )
+    if clock is not None:
+        signal[:, :-1][:, _jumps(clock)] = np.nan
+    events = (
+        [] if marker is None else _cues(frame[marker].astype(object).fillna("").to_numpy(), clock)
+    )
     recording = Recording(
         signal=signal,
         sfreq=sfreq,
