@@ -57,7 +57,8 @@ def _numbers_columns(cells: Sequence[str]) -> bool:
 
 def _header(above: Sequence[str], delimiter: str, width: int) -> list[str] | None:
     """The last row above the data that names most columns; a comment only if no other row does."""
-    for line in sorted(above[::-1], key=lambda line: line.startswith(("#", "%"))):
+    comments_first = sorted(above, key=lambda line: not line.startswith(("#", "%")))
+    for line in reversed(comments_first):
         cells = [cell.strip() for cell in _cells(line.lstrip("#% "), delimiter)]
         filled = [cell for cell in cells if cell]
         if abs(len(cells) - width) <= 1 and 2 * len(set(filled)) > width:
