@@ -23,7 +23,7 @@ from torchbci.training.devices import choose_device
 
 def searching(search, device, trials, channels, times):
     x, y = torch.randn(trials, channels, times, device=device), torch.arange(trials) % 2
-    svm_search(step=2).fit(torch.randn(20, 4, 2048, device=device), y[:20])
+    svm_search(step=0.5).fit(torch.randn(20, 14, 2048, device=device), y[:20])
     return lambda: search.fit(x, y)
 
 
@@ -32,6 +32,12 @@ def filtering(device, minutes):
     model = tb.Pipeline(tb.BandPass(8, 30, 160), tb.AdaptiveSpatialFilter()).fit(x[..., :999])
     model(x[..., :999])
     return lambda: model(x)
+
+
+def differentiating(device):
+    x = torch.randn(64, 20_000, device=device, requires_grad=True)
+    references, steps = ~torch.eye(64, dtype=torch.bool), torch.logspace(-4, -2.5, 5)
+    return lambda: tb.functional.nlms_spatial_filter(x, references, steps).square().sum().backward()
 
 
 def studying(device, subjects):
@@ -63,6 +69,7 @@ CASES = {
     "LDA search: 280 trials x 118 channels": lambda d: searching(lda_search(100), d, 280, 118, 400),
     "band-pass and NLMS: 64 channels, 2 minutes": lambda d: filtering(d, 2),
     "band-pass and NLMS: 20 minutes": lambda d: filtering(d, 20),
+    "NLMS forwards and backwards: 64 x 20,000 x 5 steps": differentiating,
     "csp_lda: 11 simulated subjects": lambda d: studying(d, 11),
     "csp_lda: 109 simulated subjects": lambda d: studying(d, 109),
 }

@@ -58,8 +58,8 @@ def test_one_singular_matrix_in_a_batch_is_found(which, path):
 
 def test_entropy_from_moments_equals_the_signal_route(path):
     x, y = planted(gain=1.1)
-    x[0] = 0
     csp = tb.CSP(3).fit(x, y, fold_weights(40))
+    x[0] = 0
     moments = Moments.of_signals(x[None])
     torch.testing.assert_close(
         tb.Entropy()(csp(moments)), tb.Entropy()(csp(x)), atol=1e-7, rtol=1e-9

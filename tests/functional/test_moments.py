@@ -55,3 +55,11 @@ def test_the_kernel_for_large_inputs_equals_numpy(dtype):
     moments = Moments.of_signals(x)
     np.testing.assert_allclose(moments.source, [np.cov(t, ddof=0) for t in x.double()], atol=1e-10)
     np.testing.assert_allclose(moments.mean, x.double().mean(-1))
+
+
+@pytest.mark.parametrize("leading", [(), (7, 1), (7, 3)])
+def test_filtered_power_of_many_covariances_equals_that_of_the_signals(leading, path):
+    x = mixed(planted(3 * 110, 31, 40)[0]).unflatten(0, (3, -1))
+    filters = torch.randn(*leading, 5, 31).double()
+    expected = (filters.unsqueeze(-3) @ x).var(-1, correction=0)
+    torch.testing.assert_close(Moments.of_signals(x).filtered(filters).power(), expected)

@@ -59,7 +59,7 @@ def test_joint_normalization_equals_padasip(path):
 
 @pytest.mark.parametrize("normalization", ["reference", "joint"])
 def test_gradcheck_in_signal_and_step(normalization):
-    x, references = problem(3, 300)
+    x, references = problem(3, 600)
     inputs = x.requires_grad_(), torch.tensor([0.01, 0.03], dtype=torch.float64, requires_grad=True)
 
     def filtered(x, step):
@@ -68,7 +68,7 @@ def test_gradcheck_in_signal_and_step(normalization):
     assert torch.autograd.gradcheck(filtered, inputs, fast_mode=True)
 
 
-@pytest.mark.parametrize("sample", [1, 15, 16, 17, 256, 599])
+@pytest.mark.parametrize("sample", [1, 31, 32, 33, 512, 599])
 def test_a_later_sample_never_changes_an_earlier_output(sample, path):
     x, references = problem()
     changed = x.clone()

@@ -62,6 +62,8 @@ def console() -> int:
     """The entry point of a process that does nothing else, and so may tune itself."""
     # Large tensors then come in huge pages, which spares a search most of its page faults.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    # Idle OpenMP threads would otherwise spin on the cores that the kernels' threads need.
+    os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     # Importing torch and Lightning makes millions of lasting objects, which need no scanning.
     gc.set_threshold(200_000)
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -1,6 +1,6 @@
 """The choice between the tensor path and a compiled CPU kernel."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -41,3 +41,13 @@ def flatten_problems(x: Tensor, leading: torch.Size, trailing: int) -> tuple[Ten
     own, rest = x.shape[: x.ndim - trailing], x.shape[x.ndim - trailing :]
     index = torch.arange(own.numel(), device=x.device).reshape(own).expand(leading)
     return x.reshape(own.numel(), *rest), index.reshape(-1)
+
+
+def on_flat_problems(
+    kernel: Callable[[tuple[np.ndarray, ...]], np.ndarray], *inputs: tuple[Tensor, int]
+) -> Tensor:
+    """Give a kernel `flatten_problems` of each tensor and its count of trailing axes."""
+    leading = torch.broadcast_shapes(*(x.shape[: x.ndim - trailing] for x, trailing in inputs))
+    flat = (part for x, trailing in inputs for part in flatten_problems(x, leading, trailing))
+    out = torch.from_numpy(kernel(tuple(map(to_array, flat))))
+    return out.reshape(*leading, *out.shape[1:])

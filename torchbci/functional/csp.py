@@ -1,5 +1,6 @@
 """Common spatial patterns of two classes, solved within the signal's own rank."""
 
+from functools import reduce
 from typing import Literal, NamedTuple
 
 import torch
@@ -48,7 +49,9 @@ def class_covariances(
     share = safe_divide(shares(member), power) if normalize else shares(member)
     if shrinkage is None:
         means = mix_matrices(share, matrices)
-        return ClassCovariances(means, null_projector(means.sum(-3), moments.tolerance))
+        return ClassCovariances(
+            means, null_projector(reduce(torch.add, means.unbind(-3)), moments.tolerance)
+        )
 
     amount = shrinkage_amount(matrices, shrinkage, moments.count).unsqueeze(-2)
     ridge = (share * amount * power).sum(-1)[..., None, None] / matrices.shape[-1]

@@ -1,13 +1,14 @@
 """Butterworth design and recursive filtering, differentiable in signal and band edges."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbci.errors import InputError
-from torchbci.functional.backend import flatten_problems, kernel_applies, to_array
+from torchbci.functional.backend import kernel_applies, on_flat_problems, to_array
 from torchbci.functional.precision import full_precision, precise, precise_like, result_dtype
 
 _BLOCK = 64
@@ -98,10 +99,8 @@ def _sosfilt_tensors(x: Tensor, sos: Tensor, state: Tensor) -> tuple[Tensor, Ten
 def _run_kernel(x: Tensor, sos: Tensor, margin: int, state: Tensor) -> Tensor:
     from torchbci.kernels.iir import filter_sections
 
-    leading = torch.broadcast_shapes(x.shape[:-1], sos.shape[:-2])
-    inputs = (*flatten_problems(x, leading, 1), *flatten_problems(sos, leading, 2))
-    out = filter_sections(tuple(map(to_array, inputs)), margin, to_array(state))
-    return torch.from_numpy(out).reshape(*leading, x.shape[-1])
+    kernel = partial(filter_sections, margin=margin, state=to_array(state))
+    return on_flat_problems(kernel, (x, 1), (sos, 2))
 
 
 def _sosfilt_kernel(x: Tensor, sos: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchbci.errors import InputError
-from torchbci.functional.backend import kernel_applies, to_array
-from torchbci.functional.linalg import diagonal, identity_like, rank_tolerance, trace
+from torchbci.functional.backend import kernel_applies, on_flat_problems, to_array
+from torchbci.functional.linalg import diagonal, rank_tolerance, trace
 from torchbci.functional.precision import (
     full_precision,
     no_autocast,
@@ -99,12 +99,22 @@ class Moments:
         if self.filters is None:
             power = diagonal(self.source)
         else:
-            filters = self.filters.contiguous()
-            outer = filters.unsqueeze(-1) * filters.unsqueeze(-2)
-            power = torch.einsum("...tij,...kij->...tk", self.source, outer).clamp_min(0)
+            power = _filtered_power(self.source, self.filters)
             if mean is not None:
                 mean = torch.einsum("...tc,...kc->...tk", mean, self.filters)
         return power if mean is None else power + mean.square()
+
+
+def _filtered_power(matrices: Tensor, filters: Tensor) -> Tensor:
+    """Shape: matrices (..., trials, C, C), filters (..., K, C) -> (..., trials, K)."""
+    is_large = matrices.numel() >= _WORTH_A_KERNEL and matrices.dtype == torch.float64
+    if is_large and kernel_applies(matrices, filters):
+        from torchbci.kernels.quadratic import quadratic_forms
+
+        return on_flat_problems(quadratic_forms, (matrices, 3), (filters, 2))
+    filters = filters.contiguous()
+    outer = filters.unsqueeze(-1) * filters.unsqueeze(-2)
+    return torch.einsum("...tij,...kij->...tk", matrices, outer).clamp_min(0)
 
 
 def holds_covariances(x: Tensor) -> bool:
@@ -188,7 +198,8 @@ def shrink(matrices: Tensor, amount: Tensor) -> Tensor:
     """Move matrices (..., n, n) by ``amount (...)`` towards the identity of equal trace."""
     ridge = amount * trace(matrices) / matrices.shape[-1]
     shrunk = matrices * (1 - amount)[..., None, None]
-    return shrunk.addcmul_(ridge[..., None, None], identity_like(matrices))
+    diagonal(shrunk).add_(ridge.unsqueeze(-1))
+    return shrunk
 
 
 @full_precision

@@ -13,9 +13,9 @@ from torchbci.functional.precision import full_precision, precise, precise_like,
 
 Normalization = Literal["reference", "joint"]
 
-_BLOCK = 16
+_BLOCK = 32
 # A backward pass keeps the weights between stretches, and recomputes one stretch at a time.
-_STRETCH = 256
+_STRETCH = 512
 # A working canceller's output is of the order of its input.
 _DIVERGED = 1e4
 

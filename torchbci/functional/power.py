@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbci.errors import InputError
-from torchbci.functional.backend import flatten_problems, kernel_applies, to_array
+from torchbci.functional.backend import kernel_applies, on_flat_problems
 from torchbci.functional.moments import Moments, as_moments, holds_covariances
 from torchbci.functional.precision import result_dtype
 
@@ -55,21 +55,14 @@ def energy(x: Tensor | Moments) -> Tensor:
     return power * (x.shape[-1] if isinstance(x, Tensor) else _sample_count(x).to(power.dtype))
 
 
-def _entropy_kernel(signals: Tensor, filters: Tensor) -> Tensor:
-    from torchbci.kernels.entropy import filtered_entropy
-
-    leading = torch.broadcast_shapes(signals.shape[:-3], filters.shape[:-2])
-    inputs = (*flatten_problems(signals, leading, 3), *flatten_problems(filters, leading, 2))
-    out = torch.from_numpy(filtered_entropy(tuple(map(to_array, inputs))))
-    return out.reshape(*leading, *out.shape[1:]).to(signals.dtype)
-
-
 def entropy(x: Tensor | Moments) -> Tensor:
     """The sum of ``x² log x²`` over time, with ``0 log 0 = 0``. It depends on the unit."""
     if isinstance(x, Moments):
         assert x.signals is not None
         if x.filters is not None and kernel_applies(x.signals, x.filters):
-            return _entropy_kernel(x.signals, x.filters)
+            from torchbci.kernels.entropy import filtered_entropy
+
+            return on_flat_problems(filtered_entropy, (x.signals, 3), (x.filters, 2)).to(x.dtype)
         filters = None if x.filters is None else x.filters.to(x.dtype)
         x = (
             x.signals
