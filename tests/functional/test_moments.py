@@ -23,7 +23,9 @@ def test_fixed_shrinkage_equals_scikit_learn():
     np.testing.assert_allclose(tb.Covariance(0.3)(x), expected)
 
 
-def test_window_moments_equal_those_of_each_slice():
+@pytest.mark.parametrize("most", [2**23, 20_000, 1])
+def test_window_moments_equal_those_of_each_slice(most, monkeypatch):
+    monkeypatch.setattr("torchbci.functional.moments._MOST_BLOCK_VALUES", most)
     x = planted(6, 3, 300)[0]
     edges = torch.tensor([[0, 300], [0, 2], [17, 250], [249, 300], [17, 19], [17, 250]])
     moments = window_moments(x, edges)

@@ -22,6 +22,7 @@ from torchbci.functional.weighting import mix_matrices, scatter, shares, weighte
 Shrinkage = float | Tensor | Literal["oas"] | None
 
 _WORTH_A_KERNEL = 2**18
+_MOST_BLOCK_VALUES = 2**23
 
 
 @dataclass(frozen=True)
@@ -159,19 +160,33 @@ def window_moments(x: Tensor, edges: Tensor) -> Moments:
     samples = cuts[:-1, None] + torch.arange(int(cuts.diff().max()), device="cpu")
     inside = precise_like(samples < cuts[1:, None], x)
     index = torch.minimum(samples, cuts[1:, None] - 1).to(x.device)
-    blocks = precise(x[..., index].movedim(-2, -4).contiguous())
-
-    # Measured from a robust level, an offset never reaches the squares.
-    level = blocks[..., :1].detach().median(-4, keepdim=True).values
-    blocks = (blocks - level) * inside[:, None, None, :]
-
     member = (edges[..., :1] <= cuts[:-1]) & (cuts[1:] <= edges[..., 1:])
     count = precise_like(edges.diff(), x)
     share = precise_like(member, x) / count
-    mean = torch.einsum("...b,...btc->...tc", share, blocks.sum(-1))
-    source = torch.einsum("...b,...btij->...tij", share, blocks @ blocks.mT)
-    source.addcmul_(mean.unsqueeze(-1), mean.unsqueeze(-2), value=-1)
-    return Moments(source, result_dtype(x), mean + level[..., 0, :, :, 0], count)
+
+    def of_trials(trials: Tensor) -> tuple[Tensor, Tensor]:
+        blocks = precise(trials[..., index].movedim(-2, -4).contiguous())
+        # Measured from a robust level, an offset never reaches the squares.
+        level = blocks[..., :1].detach().median(-4, keepdim=True).values
+        blocks = (blocks - level).mul_(inside[:, None, None, :])
+        mean = torch.einsum("...b,...btc->...tc", share, blocks.sum(-1))
+        source = torch.einsum("...b,...btij->...tij", share, blocks @ blocks.mT)
+        source.addcmul_(mean.unsqueeze(-1), mean.unsqueeze(-2), value=-1)
+        return source, mean + level[..., 0, :, :, 0]
+
+    # The blocks of all trials at once could take several times the memory of the result.
+    per_trial = x[..., 0, :, 0].numel() * (3 * index.numel() + len(index) * x.shape[-2])
+    size = max(_MOST_BLOCK_VALUES // per_trial, 1)
+    if size >= x.shape[-3]:
+        source, mean = of_trials(x)
+        return Moments(source, result_dtype(x), mean, count)
+    shape = (*torch.broadcast_shapes(x.shape[:-3], share.shape[:-1]), *x.shape[-3:-1])
+    source, mean = share.new_empty(*shape, shape[-1]), share.new_empty(shape)
+    size = max(min(size, _MOST_BLOCK_VALUES * x.shape[-3] // (2 * source.numel())), 1)
+    for first in range(0, x.shape[-3], size):
+        own = slice(first, first + size)
+        source[..., own, :, :], mean[..., own, :] = of_trials(x[..., own, :, :])
+    return Moments(source, result_dtype(x), mean, count)
 
 
 def shrinkage_amount(matrices: Tensor, shrinkage: Shrinkage, count: Tensor | None) -> Tensor:

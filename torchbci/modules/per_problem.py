@@ -74,7 +74,8 @@ class PerProblem(Step):
             at = _pick(index, y.shape[:-1])
             used, own = weight[at].nonzero().flatten(), self._problem(x, index)
             assert isinstance(own, Tensor | Runs)
-            own = own.select(used.tolist()) if isinstance(own, Runs) else own[used]
+            if len(used) < y.shape[-1]:
+                own = own.select(used.tolist()) if isinstance(own, Runs) else own[used]
             fits.append(self._fit_member(own, y[at][used], weight[at][used], used))
         self.members = nn.ModuleList(member for member, _ in fits)
         for name, first in fits[0][1].items():
