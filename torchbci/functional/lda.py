@@ -37,8 +37,9 @@ def fit_lda(
     """
     weight, prior = member.sum(-2), shares(member.sum(-1))
     centre = weighted_mean(x, weight)
-    means = shares(member) @ (x - centre)
-    residual = x - centre - (member > 0).to(x.dtype).mT @ means
+    centred = x - centre
+    means = shares(member) @ centred
+    residual = ((member > 0).to(x.dtype).neg_().mT @ means).add_(centred)
     if isinstance(shrinkage, str):
         within = (prior[..., None, None] * _ledoit_wolf(residual, member)).sum(-3)
     else:

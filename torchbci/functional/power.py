@@ -6,11 +6,13 @@ from torch.nn.functional import pad
 
 from torchbci.errors import InputError
 from torchbci.functional.backend import kernel_applies, on_flat_problems
+from torchbci.functional.linalg import identity_like
 from torchbci.functional.moments import Moments, as_moments, holds_covariances
 from torchbci.functional.precision import result_dtype
 
 # Far below any real channel, and above the rounding error of a covariance.
 _FLOOR = 1e-13
+_MOST_FILTERED_VALUES = 2**22
 
 
 def variance(x: Tensor | Moments) -> Tensor:
@@ -55,20 +57,25 @@ def energy(x: Tensor | Moments) -> Tensor:
     return power * (x.shape[-1] if isinstance(x, Tensor) else _sample_count(x).to(power.dtype))
 
 
+def _filtered_entropy(x: Tensor, filters: Tensor) -> Tensor:
+    """Never holds all the filtered signals, which folds and filters make many times ``x``."""
+    if kernel_applies(x, filters):
+        from torchbci.kernels.entropy import filtered_entropy
+
+        return on_flat_problems(filtered_entropy, (x, 3), (filters, 2)).to(x.dtype)
+    problems = torch.broadcast_shapes(x.shape[:-3], filters.shape[:-2]).numel()
+    size = max(_MOST_FILTERED_VALUES // (problems * filters.shape[-2] * x.shape[-1]), 1)
+    filters = filters.to(x.dtype)
+    parts = (torch.einsum("...kc,...tcs->...tks", filters, part) for part in x.split(size, -3))
+    return torch.cat([*map(entropy, parts)], -2)
+
+
 def entropy(x: Tensor | Moments) -> Tensor:
     """The sum of ``x² log x²`` over time, with ``0 log 0 = 0``. It depends on the unit."""
     if isinstance(x, Moments):
         assert x.signals is not None
-        if x.filters is not None and kernel_applies(x.signals, x.filters):
-            from torchbci.kernels.entropy import filtered_entropy
-
-            return on_flat_problems(filtered_entropy, (x.signals, 3), (x.filters, 2)).to(x.dtype)
-        filters = None if x.filters is None else x.filters.to(x.dtype)
-        x = (
-            x.signals
-            if filters is None
-            else torch.einsum("...kc,...tcs->...tks", filters, x.signals)
-        )
+        filters = identity_like(x.source) if x.filters is None else x.filters
+        return _filtered_entropy(x.signals, filters)
     squares = x.to(result_dtype(x)).square()
     return (squares * squares.clamp_min(torch.finfo(squares.dtype).tiny).log()).sum(-1)
 

@@ -1,5 +1,7 @@
 """Weighted statistics over trials. A weight of zero hides a trial completely."""
 
+from itertools import zip_longest
+
 import torch
 from torch import Tensor
 
@@ -32,6 +34,12 @@ def mix_matrices(share: Tensor, matrices: Tensor) -> Tensor:
 
 def weighted_mean(x: Tensor, weight: Tensor) -> Tensor:
     """Shape: x (..., trials, features), weight (..., trials) -> (..., 1, features)."""
+    # Matmul would copy x for each weight that shares it; einsum, to reorder its axes.
+    if all(
+        own >= other
+        for own, other in zip_longest(x.shape[-3::-1], weight.shape[-2::-1], fillvalue=1)
+    ):
+        return shares(weight).unsqueeze(-2) @ x
     return torch.einsum("...t,...tf->...f", shares(weight), x).unsqueeze(-2)
 
 

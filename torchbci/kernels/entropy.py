@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from torchbci.kernels.jit import aligned_zeros, inner, kernel
-from torchbci.kernels.simd import LANES, bits_and, bits_or, bits_right, load, spread, total
+from torchbci.kernels.simd import LANES, bits_and, bits_or, bits_right, load, spread, store, total
 from torchbci.kernels.threads import map_ranges
 
 _MANTISSA, _MANTISSA_BITS = np.array([2**52 - 1, 52]).view(np.float64).tolist()
-_TILE = 4
+_TILE = 4 * LANES
 
 
 @inner
@@ -26,42 +26,58 @@ def _power_times_log(value: Any) -> Any:
 
 
 @inner
-def _channel_entropy(trial: np.ndarray, filters: np.ndarray, p: int, k: int) -> float:
-    result = spread(0.0)
-    for t in range(0, trial.shape[1], _TILE * LANES):
-        s0 = s1 = s2 = s3 = spread(0.0)
-        for c in range(len(trial)):
-            weight = filters[np.uint64(p), np.uint64(k), c]
-            s0 += weight * load(trial, (c, t))
-            s1 += weight * load(trial, (c, t + LANES))
-            s2 += weight * load(trial, (c, t + 2 * LANES))
-            s3 += weight * load(trial, (c, t + 3 * LANES))
-        result += (_power_times_log(s0) + _power_times_log(s1)) + (
-            _power_times_log(s2) + _power_times_log(s3)
-        )
-    return total(result)
+def _sum_of_four(a: Any, b: Any, c: Any, d: Any) -> Any:
+    return (_power_times_log(a) + _power_times_log(b)) + (_power_times_log(c) + _power_times_log(d))
+
+
+@inner
+def _add_tile(tile: np.ndarray, filters: np.ndarray, k: int, sums: np.ndarray) -> None:
+    """For filters k and k + 1, so that each load of the signal serves two products."""
+    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = spread(0.0)
+    for c in range(len(tile)):
+        a, b = filters[np.uint64(k), c], filters[np.uint64(k + 1), c]
+        s0, s1 = load(tile, (c, 0)), load(tile, (c, LANES))
+        s2, s3 = load(tile, (c, 2 * LANES)), load(tile, (c, 3 * LANES))
+        a0, a1, a2, a3 = a0 + a * s0, a1 + a * s1, a2 + a * s2, a3 + a * s3
+        b0, b1, b2, b3 = b0 + b * s0, b1 + b * s1, b2 + b * s2, b3 + b * s3
+    store(sums, (k, 0), load(sums, (k, 0)) + _sum_of_four(a0, a1, a2, a3))
+    store(sums, (k + 1, 0), load(sums, (k + 1, 0)) + _sum_of_four(b0, b1, b2, b3))
 
 
 @kernel
 def _of_trials(start: int, stop: int, inputs: tuple[np.ndarray, ...], out: np.ndarray) -> None:
-    x, x_row, filters, filter_row = inputs
+    x, filters = inputs
     channels, times = x.shape[2:]
-    trial = aligned_zeros((channels, -(-times // (_TILE * LANES)) * _TILE * LANES))
-    for n in range(start, stop):
-        for p in range(len(out)):
-            if p == 0 or x_row[p] != x_row[p - 1]:
-                source = np.uint64(x_row[p])
-                for c in range(channels):
-                    for t in range(times):
-                        trial[c, t] = x[source, np.uint64(n), c, t]
-            for k in range(out.shape[2]):
-                out[p, n, k] = _channel_entropy(trial, filters, filter_row[p], k)
+    tile, sums = aligned_zeros((channels, _TILE)), aligned_zeros((filters.shape[1], LANES))
+    for item in range(start, stop):
+        source, n = divmod(item, x.shape[1])
+        trial, own = x[source, n], filters[source]
+        sums[:] = 0.0
+        # A tile of the trial stays in the fastest cache while all filters pass over it.
+        for first in range(0, times, _TILE):
+            length = min(_TILE, times - first)
+            if length < _TILE:
+                tile[:] = 0.0
+            for c in range(channels):
+                for t in range(length):
+                    tile[c, t] = trial[c, np.uint64(first + t)]
+            for k in range(0, len(own), 2):
+                _add_tile(tile, own, k, sums)
+        for k in range(len(own)):
+            out[source, n, k] = total(load(sums, (k, 0)))
 
 
 def filtered_entropy(inputs: tuple[np.ndarray, ...]) -> np.ndarray:
     """Of ``filters[row[p]] @ x[x_row[p]]``, given ``inputs = x, x_row, filters, row``."""
-    x, x_row, filters, _ = inputs
-    out = np.empty((len(x_row), x.shape[1], filters.shape[1]))
-    cost = len(x_row) * filters[0].size * x.shape[-1]
-    map_ranges(lambda start, stop: _of_trials(start, stop, inputs, out), x.shape[1], cost)
+    x, x_row, filters, row = inputs
+    (sources, trials, channels), count = x.shape[:3], filters.shape[1]
+    problems = np.argsort(x_row, kind="stable").reshape(sources, -1)
+    used = problems.shape[1] * count
+    stacked = np.zeros((sources, used + used % 2, channels))
+    stacked[:, :used] = filters[row[problems]].reshape(sources, used, channels)
+    sums = np.empty((sources, trials, stacked.shape[1]))
+    cost = used * channels * x.shape[-1]
+    map_ranges(lambda a, b: _of_trials(a, b, (x, stacked), sums), sources * trials, cost)
+    out = np.empty((len(x_row), trials, count))
+    out[problems] = sums[..., :used].reshape(sources, trials, -1, count).swapaxes(1, 2)
     return out

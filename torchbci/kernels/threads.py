@@ -1,40 +1,69 @@
 """Spread independent problems over the threads that torch is allowed to use."""
 
+import ctypes
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
 Result = TypeVar("Result")
 
-# Starting a thread costs about as much as this many arithmetic operations.
+# Handing work to a thread costs about as much as this many arithmetic operations.
 _WORTH_A_THREAD = 2_000_000
 _PIECES_PER_THREAD = 6
+_TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+@cache
+def _openmp_region() -> Any:
+    """The function that opens a parallel region in torch's OpenMP runtime, if it has that."""
+    if sys.platform != "linux":
+        return None
+    region = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
+    if region is not None:
+        region.argtypes = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+        region.restype = None
+    return region
+
+
+def _on_each_thread(task: Callable[[], None], threads: int) -> None:
+    """Torch's idle threads spin, and would take the cores from new ones. So they get the task."""
+    if (region := _openmp_region()) is not None:
+        region(_TASK(lambda _: task()), None, threads, 0)
+        return
+    with ThreadPoolExecutor(threads - 1) as pool:
+        for _ in range(threads - 1):
+            pool.submit(task)
+        task()
 
 
 def map_ranges(work: Callable[[int, int], Result], count: int, cost: float) -> list[Result]:
     """Call ``work(start, stop)`` over pieces of ``range(count)``; an item costs ``cost`` flops.
 
-    Plain threads around code that releases the GIL, unlike Numba's own pool, survive a fork and
-    obey ``torch.set_num_threads``.
+    ``work`` should release the GIL. Unlike Numba's own pool, this obeys ``torch.set_num_threads``.
     """
     worth = int(count * cost / _WORTH_A_THREAD)
-    threads = min(torch.get_num_threads(), count, worth)
-    if threads <= 1:
+    threads = torch.get_num_threads()
+    if min(threads, count, worth) <= 1:
         return [work(0, count)]
     pieces = min(count, worth, threads * _PIECES_PER_THREAD)
-    spans = iter(list(pairwise(count * piece // pieces for piece in range(pieces + 1))))
-    results: dict[int, Result] = {}
+    spans = list(pairwise(count * piece // pieces for piece in range(pieces + 1)))
+    remaining, results, errors = iter(spans), {}, list[BaseException]()
 
     def take_pieces() -> None:
-        for start, stop in spans:
-            results[start] = work(start, stop)
+        # No exception, not even Ctrl-C, finds its own way out of an OpenMP region.
+        try:
+            for span in remaining:
+                if not errors:
+                    results[span] = work(*span)
+        except BaseException as error:
+            errors.append(error)
 
-    with ThreadPoolExecutor(threads - 1) as pool:
-        helpers = [pool.submit(take_pieces) for _ in range(threads - 1)]
-        take_pieces()
-        for helper in helpers:
-            helper.result()
-    return [results[start] for start in sorted(results)]
+    _on_each_thread(take_pieces, threads)
+    if errors:
+        raise errors[0]
+    return [results[span] for span in spans]

@@ -186,13 +186,18 @@ class Step(nn.Module):
 
     def with_settings(self, changes: dict[str, Any]) -> Self:
         """An unfitted step with some arguments changed. ``a.b`` reaches into an argument."""
-        settings = self.settings()
-        for name, inner in group_paths(changes).items():
+        settings, groups = self.settings(), group_paths(changes)
+        for name in groups:
             if name not in settings:
                 raise unknown(f"setting of {type(self).__name__}", name, settings)
-            settings[name] = changed(settings[name], inner)
-        modules = {name: value for name, value in settings.items() if isinstance(value, nn.Module)}
-        return type(self)(**settings | deepcopy(modules))
+        settings = {name: changed(value, groups.get(name, {})) for name, value in settings.items()}
+        # A step with changes inside is a copy already.
+        shared = {
+            name: value
+            for name, value in settings.items()
+            if isinstance(value, nn.Module) and not any(groups.get(name, {}))
+        }
+        return type(self)(**settings | deepcopy(shared))
 
     def batches(self, setting: str) -> bool:
         """Whether a search may pass many values of this setting as one tensor."""

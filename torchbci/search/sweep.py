@@ -103,8 +103,6 @@ class Sweep:
         if isinstance(x, Runs):
             samples = sum(segment.shape[-1] for segment in x.segments)
             shape = torch.Size((1, *shape[1:-1], max(samples, len(x) * x.length)))
-        elif isinstance(x, Moments) and x.signals is not None and has(step, "needs_signals"):
-            shape, moments = torch.Size((*shape[:-1], x.signals.shape[-1])), False
         if not isinstance(step, Step):
             return 8 * shape.numel()
         if self._crops_to_moments(index, x):
@@ -124,12 +122,12 @@ class Sweep:
         looped = [position for position, batched in own.items() if not batched]
         variants = prod(len(block[position]) for position, batched in own.items() if batched)
         for part in chunks(block, looped, 1):
-            step = self._configured(index, dict.fromkeys(looped, False), part)
+            step = changed(self.steps[index], self._changes(dict.fromkeys(looped, False), part))
             numbers = self._numbers_per_problem(index, step, x, variants)
             yield from chunks(part, varying, budget // (2 * self.number_size * numbers))
 
-    def _configured(self, index: int, own: dict[int, bool], chunk: Block) -> nn.Module:
-        """The step with the chunk's values; ``own`` says which of its axes are batched."""
+    def _changes(self, own: dict[int, bool], chunk: Block) -> dict[str, Any]:
+        """A step's settings in a chunk; ``own`` says which of its axes are batched."""
         changes: dict[str, Any] = {}
         for position, batched in own.items():
             axis, span = self.axes[position], chunk[position]
@@ -138,6 +136,10 @@ class Sweep:
                 shape = [len(span) if at == position else 1 for at in range(self.depth)]
                 values = axis.table[span.start : span.stop]
                 changes[axis.setting] = values.reshape(*shape, *values.shape[1:])
+        return changes
+
+    def _configured(self, index: int, own: dict[int, bool], chunk: Block) -> nn.Module:
+        changes = self._changes(own, chunk)
         step = changed(self.steps[index], changes)
         return step if any(changes) else deepcopy(step)
 
