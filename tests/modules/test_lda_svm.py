@@ -76,6 +76,18 @@ def test_svm_kernel_equals_tensor_path(tol, closeness):
         torch.testing.assert_close(model.fit(x, y)(x), compiled, atol=closeness, rtol=0)
 
 
+@pytest.mark.parametrize("kernel", ["linear", "rbf"])
+@pytest.mark.parametrize("points_vary", [False, True])
+def test_svm_scores_held_out_trials_like_scikit_learn(kernel, points_vary, path):
+    x, y = blobs(classes=3)
+    train = torch.stack([torch.arange(60) % 5 > 0, torch.arange(60) >= 30])
+    x = torch.stack([x, 2 * x]) if points_vary else x
+    scores = tb.SVM(kernel, sigma=1, tol=1e-7).fit_transform(x, y, train.double())
+    for own, points, used in zip(scores, x.expand(2, -1, -1), train, strict=True):
+        peer = SVC(kernel=kernel, gamma=0.5, tol=1e-7).fit(points[used], y[used])
+        np.testing.assert_allclose(own, peer.decision_function(points), atol=2e-3)
+
+
 def test_svm_warns_when_it_stops_early(path):
     with pytest.warns(tb.ConvergenceWarning, match="max_iter=2"):
         tb.SVM(max_iter=2).fit(*blobs())

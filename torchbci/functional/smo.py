@@ -18,6 +18,8 @@ from torchbci.functional.backend import flatten_problems, kernel_applies, to_arr
 from torchbci.functional.svm import squared_distances
 
 _STEPS_BETWEEN_CHECKS = 8
+# Rows of a multiple of this length leave no remainder in vectorised loops.
+_ROW_MULTIPLE = 16
 # Each step leaves two residuals equal. Favouring earlier trials by this much, rather than letting
 # rounding decide, makes every device and batch size take the same steps.
 _TILT = 1e-12
@@ -34,7 +36,8 @@ class DualSolution(NamedTuple):
 class _Kernels(NamedTuple):
     """Problem p's kernel is ``pairwise[source[p]]``, or 2 to the power of ``rate[p]`` times it.
 
-    Rows are computed when they are needed, so many widths share one matrix of distances.
+    Rows are computed when they are needed, so many widths share one matrix of distances. Trials
+    that no problem trains on come last, and have rows but need no columns.
     """
 
     pairwise: Tensor
@@ -54,7 +57,7 @@ class _Kernels(NamedTuple):
         )
 
     def rows(self, index: Tensor, out: Tensor) -> None:
-        at = index.add(self.source, alpha=out.shape[-1])
+        at = index.add(self.source, alpha=self.pairwise.shape[-2])
         torch.index_select(self.pairwise.flatten(0, 1), 0, at, out=out)
         if self.rate is not None:
             # On the CPU, exp2 is twice as fast as exp.
@@ -83,8 +86,8 @@ def _take_steps(
 ) -> Tensor:
     """Advance the problems of `_optimize`'s state in place, and return which are unfinished."""
     dual, residual, rise, fall, box, half_own = state
-    gap, row_i, row_j, curvature = scratch
-    blocked = _blocked(box)
+    gap, row_i, row_j = scratch
+    blocked, padding = _blocked(box), 16 * torch.finfo(box.dtype).eps
     first_entry = box.shape[-1] * torch.arange(len(box), device=box.device)
 
     def read(rows: Tensor, entries: Tensor) -> Tensor:
@@ -101,19 +104,20 @@ def _take_steps(
         unfinished = (gap.amax(-1) >= tol) & (read(rise, at_i) > blocked)
         kernels.rows(i, out=row_i)
         # The padding keeps the curvature between two equal trials above zero.
-        padded = read(half_own, at_i) * (1 + 16 * torch.finfo(box.dtype).eps) + 1e-30
         if kernels.rate is None:
-            torch.sub(half_own, row_i, out=curvature).add_(padded[:, None])
+            padded = read(half_own, at_i) * (1 + padding) + 1e-30
+            curvature = torch.sub(half_own, row_i, out=row_j).add_(padded[:, None])
         else:
-            torch.sub(0.5 + padded[:, None], row_i, out=curvature)
-        j = _argmax(gap.mul_(torch.rsqrt(curvature, out=row_j)))
+            curvature = torch.sub(1 + padding / 2, row_i, out=row_j)
+        reach = curvature.rsqrt_()
+        j = _argmax(gap.mul_(reach))
         at_j = first_entry + j
+        move = (top - read(residual, at_j)) * read(reach, at_j).square() / 2
         kernels.rows(j, out=row_j)
 
         old_i, old_j = read(dual, at_i), read(dual, at_j)
         high, low = read(box, at_i).clamp_min(0), read(box, at_j).clamp_max(0)
         room_i, room_j = high - old_i, old_j - low
-        move = (top - read(residual, at_j)) / (2 * read(curvature, at_j))
         move = torch.where(unfinished, move.minimum(room_i).minimum(room_j), 0)
         residual.addcmul_(row_j.sub_(row_i), move[:, None])
 
@@ -144,7 +148,7 @@ def _optimize(
     state = torch.stack(
         [torch.zeros_like(box), box.sign(), rise, fall, box, kernels.diagonal() / 2]
     )
-    scratch, results = box.new_empty(4, count, trials), box.new_empty(2, count, trials)
+    scratch, results = box.new_empty(3, count, trials), box.new_empty(2, count, trials)
     active = torch.arange(count, device=box.device)
     for _ in range(-(-max_iter // _STEPS_BETWEEN_CHECKS)):
         left = len(active)
@@ -180,6 +184,14 @@ def _solve_kernel(
     return tuple(map(torch.from_numpy, solve(tuple(map(to_array, inputs)), _TILT, tol, max_iter)))
 
 
+def _used_trials_first(points: Tensor, box: Tensor) -> tuple[Tensor, int]:
+    """An order of the trials for each set of points, and how many of them the solver must see."""
+    used = (box != 0).expand(torch.broadcast_shapes(box.shape, points.shape[:-1]))
+    unused = used.sum_to_size(points.shape[:-1]) == 0
+    width = -(-int((~unused).sum(-1).max()) // _ROW_MULTIPLE) * _ROW_MULTIPLE
+    return unused.int().argsort(dim=-1, stable=True), min(width, box.shape[-1])
+
+
 def _solve_tensors(
     points: Tensor,
     gamma: Tensor | None,
@@ -188,15 +200,28 @@ def _solve_tensors(
     tol: float,
     max_iter: int,
 ) -> tuple[Tensor, ...]:
-    points, source = flatten_problems(points, leading, 2)
+    order, width = _used_trials_first(points, box)
+    points, source = flatten_problems(points.take_along_dim(order[..., None], -2), leading, 2)
+    order = order.expand(*leading, -1).reshape(len(source), -1)
+    box = box.expand(*leading, -1).reshape(order.shape).gather(-1, order)
+    used = points[:, :width]
     if gamma is None:
-        kernels = _Kernels(points @ points.mT, source, None)
+        kernels = _Kernels(points @ used.mT, source, None)
     else:
-        kernels = _Kernels(squared_distances(points, points), source, gamma[:, None] / -math.log(2))
-    box = box.expand(*leading, -1).reshape(len(source), -1)
-    dual, residual, converged = _optimize(kernels, box, tol, max_iter)
-    bias = _bias(dual, residual, box)
-    return dual, bias, box.sign() - residual + bias.unsqueeze(-1), converged
+        kernels = _Kernels(squared_distances(points, used), source, gamma[:, None] / -math.log(2))
+    dual, residual, converged = _optimize(kernels, box[:, :width], tol, max_iter)
+    bias = _bias(dual, residual, box[:, :width])
+
+    decision, row = box.sign(), torch.empty_like(dual)
+    decision[:, :width] -= residual
+    for trial in range(width, box.shape[-1]):
+        kernels.rows(source.new_full(source.shape, trial), out=row)
+        decision[:, trial] = row.mul_(dual).sum(-1)
+    dual, decision = (
+        torch.zeros_like(box).scatter_(-1, order[:, : part.shape[-1]], part)
+        for part in (dual, decision)
+    )
+    return dual, bias, decision + bias.unsqueeze(-1), converged
 
 
 def _bias(dual: Tensor, residual: Tensor, box: Tensor) -> Tensor:
