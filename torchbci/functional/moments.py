@@ -22,7 +22,7 @@ from torchbci.functional.weighting import mix_matrices, scatter, shares, weighte
 Shrinkage = float | Tensor | Literal["oas"] | None
 
 _WORTH_A_KERNEL = 2**18
-_MOST_BLOCK_VALUES = 2**23
+_MOST_BLOCK_VALUES = 2**21
 
 
 @dataclass(frozen=True)

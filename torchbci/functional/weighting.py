@@ -29,7 +29,9 @@ def mix_matrices(share: Tensor, matrices: Tensor) -> Tensor:
     Shape:
         share (..., groups, trials), matrices (..., trials, n, m) -> (..., groups, n, m)
     """
-    return torch.einsum("...gt,...tij->...gij", share, matrices)
+    # An axis that the shares lack would make einsum reorder, and so copy, the matrices.
+    leading = torch.broadcast_shapes(share.shape[:-2], matrices.shape[:-3])
+    return torch.einsum("...gt,...tij->...gij", share.expand(*leading, -1, -1), matrices)
 
 
 def weighted_mean(x: Tensor, weight: Tensor) -> Tensor:
