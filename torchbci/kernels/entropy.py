@@ -10,7 +10,8 @@ from torchbci.kernels.simd import LANES, bits_and, bits_or, bits_right, load, sp
 from torchbci.kernels.threads import map_ranges
 
 _MANTISSA, _MANTISSA_BITS = np.array([2**52 - 1, 52]).view(np.float64).tolist()
-_TILE = 4 * LANES
+# A wider tile's running sums would not fit in the 16 registers of AVX2.
+_TILE = 2 * LANES
 
 
 @inner
@@ -26,22 +27,15 @@ def _power_times_log(value: Any) -> Any:
 
 
 @inner
-def _sum_of_four(a: Any, b: Any, c: Any, d: Any) -> Any:
-    return (_power_times_log(a) + _power_times_log(b)) + (_power_times_log(c) + _power_times_log(d))
-
-
-@inner
 def _add_tile(tile: np.ndarray, filters: np.ndarray, k: int, sums: np.ndarray) -> None:
     """For filters k and k + 1, so that each load of the signal serves two products."""
-    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = spread(0.0)
+    a0 = a1 = b0 = b1 = spread(0.0)
     for c in range(len(tile)):
         a, b = filters[np.uint64(k), c], filters[np.uint64(k + 1), c]
         s0, s1 = load(tile, (c, 0)), load(tile, (c, LANES))
-        s2, s3 = load(tile, (c, 2 * LANES)), load(tile, (c, 3 * LANES))
-        a0, a1, a2, a3 = a0 + a * s0, a1 + a * s1, a2 + a * s2, a3 + a * s3
-        b0, b1, b2, b3 = b0 + b * s0, b1 + b * s1, b2 + b * s2, b3 + b * s3
-    store(sums, (k, 0), load(sums, (k, 0)) + _sum_of_four(a0, a1, a2, a3))
-    store(sums, (k + 1, 0), load(sums, (k + 1, 0)) + _sum_of_four(b0, b1, b2, b3))
+        a0, a1, b0, b1 = a0 + a * s0, a1 + a * s1, b0 + b * s0, b1 + b * s1
+    store(sums, (k, 0), load(sums, (k, 0)) + (_power_times_log(a0) + _power_times_log(a1)))
+    store(sums, (k + 1, 0), load(sums, (k + 1, 0)) + (_power_times_log(b0) + _power_times_log(b1)))
 
 
 @kernel
