@@ -48,13 +48,11 @@ class _Kernels(NamedTuple):
         rate = None if self.rate is None else self.rate[problems]
         return _Kernels(self.pairwise, self.source[problems], rate)
 
-    def diagonal(self) -> Tensor:
-        own = self.pairwise.diagonal(dim1=-2, dim2=-1)
-        return (
-            own[self.source]
-            if self.rate is None
-            else own.new_ones(()).expand(len(self.source), own.shape[-1])
-        )
+    def half_diagonal(self) -> Tensor | None:
+        """None for an RBF kernel, whose diagonal is all ones."""
+        if self.rate is not None:
+            return None
+        return self.pairwise.diagonal(dim1=-2, dim2=-1)[self.source] / 2
 
     def rows(self, index: Tensor, out: Tensor) -> None:
         at = index.add(self.source, alpha=self.pairwise.shape[-2])
@@ -85,8 +83,9 @@ def _take_steps(
     kernels: _Kernels, state: Tensor, scratch: Tensor, tilt: Tensor, tol: float
 ) -> Tensor:
     """Advance the problems of `_optimize`'s state in place, and return which are unfinished."""
-    dual, residual, rise, fall, box, half_own = state
+    dual, residual, rise, fall, box = state
     gap, row_i, row_j = scratch
+    half_own = kernels.half_diagonal()
     blocked, padding = _blocked(box), 16 * torch.finfo(box.dtype).eps
     first_entry = box.shape[-1] * torch.arange(len(box), device=box.device)
 
@@ -104,7 +103,7 @@ def _take_steps(
         unfinished = (gap.amax(-1) >= tol) & (read(rise, at_i) > blocked)
         kernels.rows(i, out=row_i)
         # The padding keeps the curvature between two equal trials above zero.
-        if kernels.rate is None:
+        if half_own is not None:
             padded = read(half_own, at_i) * (1 + padding) + 1e-30
             curvature = torch.sub(half_own, row_i, out=row_j).add_(padded[:, None])
         else:
@@ -145,9 +144,7 @@ def _optimize(
     tilt = _TILT * torch.arange(trials, dtype=box.dtype, device=box.device)
     # Added to and multiplied with a row, rise and fall hide the trials that are at a bound.
     rise, fall = torch.where(box > 0, -tilt, _blocked(box)), torch.where(box < 0, 1 - tilt, 0)
-    state = torch.stack(
-        [torch.zeros_like(box), box.sign(), rise, fall, box, kernels.diagonal() / 2]
-    )
+    state = torch.stack([torch.zeros_like(box), box.sign(), rise, fall, box])
     scratch, results = box.new_empty(3, count, trials), box.new_empty(2, count, trials)
     active = torch.arange(count, device=box.device)
     for _ in range(-(-max_iter // _STEPS_BETWEEN_CHECKS)):
