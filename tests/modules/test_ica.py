@@ -94,7 +94,7 @@ def days():
 def blink_correlation(trials, eeg):
     # An EOG channel also picks up frontal EEG; what lies above 50 µV is blinks alone.
     blinks = trials.runs.epochs()[:, -1].clamp_min(50)
-    return abs(np.corrcoef(eeg[:, 0].flatten(), blinks.flatten())[0, 1])
+    return np.corrcoef(eeg[:, 0].flatten(), blinks.flatten())[0, 1]
 
 
 OCULAR_RULES = pytest.mark.parametrize(
@@ -116,18 +116,20 @@ def test_ocular_removal_lowers_the_eog_correlation_and_keeps_accuracy(days, by, 
     cleaned = remove(train.signals(with_eog)).epochs()
     assert cleaned.shape[1] == 22 and remove.removed.sum() == 1
     assert blink_correlation(train, train.epochs()) > 0.8
-    assert blink_correlation(train, cleaned) < 0.05
+    assert abs(blink_correlation(train, cleaned)) < 0.05
 
 
 @OCULAR_RULES
-def test_ocular_removal_carries_over_to_the_next_day(days, by, with_eog):
-    # Drift between days leaves a residue. Infomax converges on these data and FastICA does not,
-    # so only its residue is independent of rounding.
+@pytest.mark.parametrize("ica", [tb.ICA("infomax"), tb.ICA("fastica", 4)], ids=["infomax", "fast"])
+def test_ocular_removal_carries_over_to_the_next_day(days, ica, by, with_eog):
+    # Drift between days leaves a residue, which depends on rounding unless the ICA converges.
+    # On these data FastICA does so only with few components.
     train, test = days
     eog = train.eog if with_eog else ()
-    remove = tb.RemoveOcular(tb.ICA("infomax"), channels=train.channels, eog=eog, by=by)
+    remove = tb.RemoveOcular(ica, channels=train.channels, eog=eog, by=by)
     cleaned = remove.fit(train.signals(with_eog))(test.signals(with_eog)).epochs()
-    assert blink_correlation(test, test.epochs()) > 0.8 and blink_correlation(test, cleaned) < 0.25
+    assert blink_correlation(test, test.epochs()) > 0.8
+    assert abs(blink_correlation(test, cleaned)) < 0.25
 
 
 def test_filters_learned_on_rest_ignore_the_trials_and_find_the_motor_sources(days):
