@@ -84,6 +84,20 @@ def models_of_runs(sfreq):
     return {"cropped": cropped, "search": search}
 
 
+def shipped_models():
+    """Shipped pipelines whose decoders hold more than closed-form steps on signals."""
+    brief = {"trainer.max_epochs": 1}
+    network = tb.make_pipeline("eegnet").with_settings({"network.trainer": {"max_epochs": 1}})
+    members = {"csp": tb.make_pipeline("csp_lda"), "network": deepcopy(network)}
+    return {
+        "auto": tb.make_pipeline("auto"),
+        "adapting": tb.adapting(tb.make_pipeline("tangent_lr")),
+        "eegnet": network,
+        "finetune": tb.FineTune(tb.make_pipeline("csp_lda")).with_settings(brief),
+        "stack": tb.Stack(members, cv=2),
+    }
+
+
 def record(folder):
     folder.mkdir(parents=True)
     for name, content in (("names", public_names()), ("config_keys", config_keys())):
@@ -93,7 +107,7 @@ def record(folder):
     steps = {name: case.make().fit(*case.data()) for name, case in CASES.items()}
     outputs = {name: step(CASES[name].data()[0][:1]).detach() for name, step in steps.items()}
     trials = simulated_trials()
-    for name, model in models_of_runs(trials.sfreq).items():
+    for name, model in (models_of_runs(trials.sfreq) | shipped_models()).items():
         steps[name] = model.fit(trials.signals(), trials.y)
         outputs[name] = model(trials.signals())
         tb.Decoder.of(model, trials).save(folder / "decoders" / name)
@@ -111,6 +125,7 @@ def record(folder):
     others = {
         "classifier": classifier,
         "decoder": tb.load(folder / "decoders" / "cropped"),
+        "protocol": tb.LeaveOneSubjectOut(calibration=2),
         "dataset": tb.data.Simulated(n_subjects=2),
         "runs": trials.runs.map(lambda segment: torch.zeros(1).expand(segment.shape)),
     }

@@ -12,14 +12,19 @@ from torchbci.results.folder import ResultFolder
 from torchbci.results.settings import CIRCUMSTANCES, differences
 
 
+def _package_line(name: str) -> str:
+    if name.startswith("experiment/data/"):
+        return "# @package data\n"
+    return "# @package _global_\n" if name.startswith("experiment/") else ""
+
+
 def _files_of(release: str) -> dict[str, str] | None:
     """The text of each configuration file that a release shipped."""
     shipped = yaml.safe_load((files("torchbci.conf") / "released.yaml").read_text("utf-8"))
     if release not in shipped:
         return None
     return {
-        f"{name}.yaml": "# @package _global_\n" * name.startswith("experiment/")
-        + yaml.safe_dump(content, sort_keys=False)
+        f"{name}.yaml": _package_line(name) + yaml.safe_dump(content, sort_keys=False)
         for name, content in shipped[release].items()
     }
 
