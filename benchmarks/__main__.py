@@ -16,8 +16,8 @@ from benchmarks import (
     window_search,
 )
 from benchmarks.harness import CORES
+from torchbci.engine.devices import choose_device
 from torchbci.errors import InputError, check_choice
-from torchbci.training.devices import choose_device
 
 BENCHMARKS = {
     function.__name__: function

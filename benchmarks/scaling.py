@@ -18,7 +18,7 @@ import torch
 import torchbci as tb
 from benchmarks.window_search import lda_search, svm_search
 from torchbci.cli.main import main as command
-from torchbci.training.devices import choose_device
+from torchbci.engine.devices import choose_device
 
 
 def searching(search, device, trials, channels, times):

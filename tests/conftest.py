@@ -5,8 +5,8 @@ import pytest
 import torch
 from threadpoolctl import threadpool_limits
 
+from torchbci.engine.devices import choose_device
 from torchbci.functional import tensor_path
-from torchbci.training.devices import choose_device
 
 
 def pytest_addoption(parser):

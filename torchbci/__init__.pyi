@@ -11,7 +11,6 @@ from .decoding.decoder import Decoder as Decoder
 from .decoding.decoder import load as load
 from .decoding.estimator import SklearnClassifier as SklearnClassifier
 from .decoding.estimator import SklearnTransformer as SklearnTransformer
-from .decoding.recipes import make_pipeline as make_pipeline
 from .decoding.streaming import Stream as Stream
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InputError as InputError
@@ -79,10 +78,11 @@ from .modules.temporal import Resample as Resample
 from .results.merged import Results as Results
 from .search.averaged import AveragedSearch as AveragedSearch
 from .search.grid_search import GridSearch as GridSearch
+from .search.stacking import Stack as Stack
 from .search.windows import window_grid as window_grid
+from .specs.recipes import make_pipeline as make_pipeline
 from .studies import evaluate as evaluate
 from .training.network import Network as Network
-from .training.stacking import Stack as Stack
 from .training.trained import FineTune as FineTune
 from .training.trained import TrainFrontEnd as TrainFrontEnd
 

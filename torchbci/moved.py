@@ -18,6 +18,18 @@ MOVED = {
     **{f"torchbci.data.{name}": f"torchbci.data.sets.{name}" for name in _SETS},
     **{f"torchbci.evaluation.{name}": f"torchbci.results.{name}" for name in _RESULTS},
     "torchbci.evaluation.results": "torchbci.results.merged",
+    "torchbci.cli.signals": "torchbci.cli.interrupts",
+    "torchbci.decoding.describing": "torchbci.specs.describing",
+    "torchbci.decoding.foreign": "torchbci.specs.foreign",
+    "torchbci.decoding.recipes": "torchbci.specs.recipes",
+    "torchbci.decoding.spec": "torchbci.specs.building",
+    "torchbci.search.axes": "torchbci.engine.axes",
+    "torchbci.search.memory": "torchbci.engine.memory",
+    "torchbci.training.devices": "torchbci.engine.devices",
+    "torchbci.training.generators": "torchbci.core.generators",
+    "torchbci.training.place": "torchbci.core.place",
+    "torchbci.training.stacking": "torchbci.search.stacking",
+    "torchbci.training.task": "torchbci.training.descent_module",
 }
 
 

@@ -6,7 +6,6 @@ import time
 from pathlib import Path
 
 import torchbci as tb
-from torchbci.training.place import current_place
 
 
 class UntilRequeued(tb.Step):
@@ -15,10 +14,10 @@ class UntilRequeued(tb.Step):
     takes = (tb.Kind.SCORES,)
     fitted = ("count",)
 
-    def _fit(self, x, y, weight):
+    def _fit(self, x, y, weight, place=None):
         self._store(count=weight.sum())
         first_attempt = "SLURM_JOB_ID" in os.environ and "SLURM_RESTART_COUNT" not in os.environ
-        if first_attempt and (current_place().subject, current_place().fold) == ("S002", 2):
+        if first_attempt and (place.subject, place.fold) == ("S002", 2):
             time.sleep(600)
 
     def _transform(self, x):

@@ -16,8 +16,8 @@ from tests.helpers import epochs_of, mixed, planted
 from tests.modules.cases import CASES, NAMES
 from torchbci.core.info import SignalInfo
 from torchbci.core.signals import with_info
-from torchbci.decoding.recipes import build_models, pipeline_spec, shipped_recipe
-from torchbci.decoding.spec import build
+from torchbci.specs.building import build
+from torchbci.specs.recipes import build_models, pipeline_spec, shipped_recipe
 
 ORDER = [2, 0, 3, 1]
 PIPELINES = sorted(

@@ -9,7 +9,7 @@ import torch
 import torchbci as tb
 from tests.helpers import refusal
 from torchbci.cli.main import main
-from torchbci.decoding.recipes import build_models, pipeline_spec, shipped_recipe
+from torchbci.specs.recipes import build_models, pipeline_spec, shipped_recipe
 
 
 def decoder_of(name, trials):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import torchbci as tb
-from torchbci.training.devices import DeviceChoice
+from torchbci.engine.devices import DeviceChoice
 
 
 def study_on_the_pretend_device():

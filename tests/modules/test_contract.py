@@ -11,8 +11,8 @@ from torch.testing import assert_close
 import torchbci as tb
 from tests.helpers import fold_weights
 from tests.modules.cases import CASES, TRIALS
-from torchbci.decoding.spec import build, describe
 from torchbci.functional import precision, tensor_path
+from torchbci.specs.building import build, describe
 
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 

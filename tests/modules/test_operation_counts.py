@@ -8,8 +8,8 @@ from tests.helpers import mixed, planted
 from tests.operations import Counting
 from torchbci.core import runs as core_runs
 from torchbci.core.runs import Runs
+from torchbci.engine import memory
 from torchbci.functional import nlms, recursion, tensor_path
-from torchbci.search import memory
 
 
 def recorded(lengths, per_run, channels, classes=2):

@@ -9,9 +9,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchbci as tb
 from tests.helpers import planted
 from tests.search.test_grid_search import GRID, window_pipeline
+from torchbci.engine import memory
 from torchbci.functional import smo, tensor_path
 from torchbci.functional.backend import path_on
-from torchbci.search import memory
 
 # These wait for the device and bring something to the host.
 SYNCHRONISING = ("_local_scalar_dense", "nonzero", "_unique2", "equal")

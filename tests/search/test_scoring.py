@@ -12,8 +12,8 @@ from torch.testing import assert_close
 
 import torchbci as tb
 from tests.helpers import blobs, planted
-from torchbci.decoding.spec import build, describe
 from torchbci.search.scoring import roc_auc
+from torchbci.specs.building import build, describe
 
 SHRINKAGES = [0.1, 0.9]
 GROUPS = np.arange(60) // 10

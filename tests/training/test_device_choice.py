@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torchbci as tb
-from torchbci.training import devices
+from torchbci.engine import devices
 
 
 def choice(name, pipeline):

@@ -44,9 +44,9 @@ def _version(package: str) -> str:
 def _machine() -> dict[str, str]:
     import torch
 
+    from torchbci.engine.devices import present_devices
     from torchbci.kernels import smo
     from torchbci.kernels.jit import cache_folder
-    from torchbci.training.devices import present_devices
 
     facts = {"torchbci": torchbci.__version__, "python": platform.python_version()}
     facts |= {"system": platform.platform()} | {name: _version(name) for name in _PACKAGES}
@@ -111,7 +111,7 @@ def run(arguments: list[str]) -> None:
         print(f"{key:<14}{value}")
 
     from torchbci.cli.device_checks import CHECKS
-    from torchbci.training.devices import explain_device
+    from torchbci.engine.devices import explain_device
 
     choice = explain_device(name)
     other = "tensor path" if choice.device.type == "cpu" else str(choice.device)

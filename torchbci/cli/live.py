@@ -4,8 +4,8 @@ import warnings
 from pathlib import Path
 
 from torchbci.cli.configuration import Config, run_configured
+from torchbci.cli.interrupts import advise
 from torchbci.cli.predict import PACE_USAGE, configured_decoder, pace_of
-from torchbci.cli.signals import advise
 from torchbci.errors import InputError
 
 

@@ -9,7 +9,7 @@ import traceback
 from importlib import import_module
 
 import torchbci
-from torchbci.cli.signals import advise, end_soon_after_signals, stop_message, with_advice
+from torchbci.cli.interrupts import advise, end_soon_after_signals, stop_message, with_advice
 from torchbci.errors import InputError, unknown
 from torchbci.stopping import DiskFullError, Stopped, signal_behind, stopping_on
 

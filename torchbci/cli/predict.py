@@ -38,7 +38,7 @@ With every=, slide over the whole signal as torchbci live would. That needs no c
 def configured_decoder(config: Config) -> "Decoder":
     """The decoder that ``model`` names, on the device."""
     from torchbci.decoding.decoder import load
-    from torchbci.training.devices import choose_device
+    from torchbci.engine.devices import choose_device
 
     decoder = load(config["model"], trust=config.get("trust") or ())
     decoder.model.to(choose_device(str(config["device"])))

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from torchbci.cli.configuration import Config, choices, job_count, run_configured
+from torchbci.cli.interrupts import advise
 from torchbci.cli.main import describe_error
-from torchbci.cli.signals import advise
 from torchbci.errors import InputError, check_choice
 from torchbci.results.settings import named_recipes
 

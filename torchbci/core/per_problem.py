@@ -1,6 +1,5 @@
 """The base of steps whose problems cannot share one tensor computation."""
 
-from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbci.core.checks import checked_labels, checked_weight, hide_unused
-from torchbci.core.pipeline import Pipeline
+from torchbci.core.place import Place
 from torchbci.core.runs import Runs
 from torchbci.core.step import Step
 from torchbci.core.values import Value, cut, map_tensors, select_trials
@@ -41,7 +40,7 @@ class PerProblem(Step):
         self._built_from: Any = None
 
     def _fit_member(
-        self, x: Value, y: Tensor, weight: Tensor, trials: Tensor
+        self, x: Value, y: Tensor, weight: Tensor, trials: Tensor, place: Place | None
     ) -> tuple[nn.Module, dict[str, Tensor]]:
         """Fit to the given ``trials``. Returns the member and its share of each fitted tensor."""
         raise NotImplementedError
@@ -60,7 +59,7 @@ class PerProblem(Step):
             x = hide_unused(cut(x), weight, self.takes[0].rank)
         return x, checked_labels(y, weight), weight
 
-    def _fit(self, x: Value, y: Tensor, weight: Tensor) -> None:
+    def _fit(self, x: Value, y: Tensor, weight: Tensor, place: Place | None = None) -> None:
         y, weight = torch.broadcast_tensors(y, weight)
         leading = common_shape(x.shape[: -self.takes[0].rank], y.shape[:-1])
         fits = []
@@ -70,12 +69,18 @@ class PerProblem(Step):
             assert isinstance(own, Tensor | Runs)
             if len(used) < y.shape[-1]:
                 own = select_trials(own, used.tolist())
-            fits.append(self._fit_member(own, y[at][used], weight[at][used], used))
+            own_place = place and place.of_trials(used)
+            fits.append(self._fit_member(own, y[at][used], weight[at][used], used, own_place))
         self.members = nn.ModuleList(member for member, _ in fits)
         for name, first in fits[0][1].items():
             stacked = torch.stack([tensors[name] for _, tensors in fits])
             self._store(**{name: stacked.reshape((*leading, *first.shape))})
         self._built_from = getattr(self, self.fitted[0]).tolist()
+
+    def _applied(self) -> dict[str, nn.Module]:
+        self._check_fitted()
+        is_single = len(self.members) == 1 and isinstance(self.members[0], Step)
+        return {"": self.members[0]} if is_single else {}
 
     def _rebuild(self) -> None:
         # Members of the right form stay, and with them the parameters that an optimizer holds.
@@ -94,16 +99,3 @@ class PerProblem(Step):
         with no_autocast(x.device):
             out = [members[_pick(at, own)](self._problem(x, at)) for at in _indices(leading)]
         return torch.stack(out).reshape(*leading, *out[0].shape)
-
-
-def leaves(step: nn.Module, name: str = "model") -> Iterator[tuple[str, nn.Module]]:
-    """The named steps that a fitted model applies, inside pipelines and searches."""
-    if isinstance(step, PerProblem):
-        step._check_fitted()
-        if len(step.members) == 1 and isinstance(step.members[0], Step):
-            step = step.members[0]
-    if isinstance(step, Pipeline):
-        for inner_name, inner in step.settings().items():
-            yield from leaves(inner, inner_name)
-    else:
-        yield name, step

@@ -9,6 +9,7 @@ from torch import nn
 
 from torchbci.core.checks import checked_later, without_unused_nan
 from torchbci.core.info import UNKNOWN, SignalInfo
+from torchbci.core.place import Place, place_for
 from torchbci.core.plain import apply_in_fit, apply_plain
 from torchbci.core.runs import Runs
 from torchbci.core.settings import group_paths
@@ -43,10 +44,20 @@ def apply_step(step: nn.Module, x: Value) -> Any:
     return step(x) if isinstance(step, Step) else apply_plain(step, x)
 
 
-def fit_transform(step: nn.Module, x: Value, y: Any, weight: Any, differentiable: bool) -> Any:
+def fit_step(
+    step: Step, x: Value, y: Any, weight: Any, differentiable: bool, place: Place | None = None
+) -> None:
+    """Fit a step, also one whose own ``fit`` knows nothing of places."""
+    step.fit(x, y, weight, differentiable=differentiable, **place_for(step.fit, place))
+
+
+def fit_transform(
+    step: nn.Module, x: Value, y: Any, weight: Any, differentiable: bool, place: Place | None = None
+) -> Any:
     """Fit and apply a step; a plain torch module is only applied."""
     if isinstance(step, Step):
-        return step.fit_transform(x, y, weight, differentiable=differentiable)
+        placed = place_for(step.fit_transform, place)
+        return step.fit_transform(x, y, weight, differentiable=differentiable, **placed)
     return apply_in_fit(step, x, weight, differentiable)
 
 
@@ -92,6 +103,8 @@ class Pipeline(Step):
         >>> model.fit(x, y).predict(x).shape, model.csp.filters.shape
         (torch.Size([40]), torch.Size([4, 8]))
     """
+
+    batchable = True
 
     def __init__(self, *steps: nn.Module, **named_steps: nn.Module) -> None:
         super().__init__()
@@ -142,6 +155,9 @@ class Pipeline(Step):
     def settings(self) -> dict[str, Any]:
         return dict(self._modules)
 
+    def _applied(self) -> dict[str, nn.Module]:
+        return self.settings()
+
     def with_settings(self, changes: dict[str, Any]) -> Self:
         """A copy with some steps, or some of their settings, changed.
 
@@ -181,7 +197,14 @@ class Pipeline(Step):
         return first._memory()
 
     def _fit_steps(
-        self, count: int, x: Any, y: Any, weight: Any, differentiable: bool, output: bool
+        self,
+        count: int,
+        x: Any,
+        y: Any,
+        weight: Any,
+        differentiable: bool,
+        place: Place | None,
+        output: bool,
     ) -> Value:
         """Fit the first ``count`` steps. The last of them is applied only for its ``output``."""
         x = without_unused_nan(as_value(x, self.uses_eog), weight, self.takes[0].rank)
@@ -189,24 +212,38 @@ class Pipeline(Step):
         with self._remembering(x, weight, self.learns):
             for index, step in enumerate(steps[:count]):
                 if index == count - 1 and not output and isinstance(step, Step):
-                    step.fit(feed(x, [step]), y, weight, differentiable=differentiable)
+                    fit_step(step, feed(x, [step]), y, weight, differentiable, place)
                     break
                 with _nan_policy(steps[index:]):
-                    x = fit_transform(step, feed(x, steps[index:]), y, weight, differentiable)
+                    x = fit_transform(
+                        step, feed(x, steps[index:]), y, weight, differentiable, place
+                    )
         self._adopt(chain_of(steps))
         return x
 
     def fit(
-        self, x: Any, y: Any = None, weight: Any = None, *, differentiable: bool = False
+        self,
+        x: Any,
+        y: Any = None,
+        weight: Any = None,
+        *,
+        differentiable: bool = False,
+        place: Place | None = None,
     ) -> Self:
         count = max((index + 1 for index, step in enumerate(self) if _heeds_fit(step)), default=0)
-        self._fit_steps(count, x, y, weight, differentiable, output=False)
+        self._fit_steps(count, x, y, weight, differentiable, place, output=False)
         return self
 
     def fit_transform(
-        self, x: Any, y: Any = None, weight: Any = None, *, differentiable: bool = False
+        self,
+        x: Any,
+        y: Any = None,
+        weight: Any = None,
+        *,
+        differentiable: bool = False,
+        place: Place | None = None,
     ) -> Any:
-        return self._fit_steps(len(self), x, y, weight, differentiable, output=True)
+        return self._fit_steps(len(self), x, y, weight, differentiable, place, output=True)
 
     def forward(self, x: Any) -> Any:
         steps, x = list(self), as_value(x, self.uses_eog)

@@ -1,7 +1,6 @@
 """A step's settings: reading them, and making a copy with some of them changed."""
 
 import inspect
-from collections.abc import Iterator
 from copy import deepcopy
 from functools import cache
 from typing import Any, ClassVar, Self
@@ -64,19 +63,13 @@ class Configurable(Informed):
         plain = {k: v for k, v in self.settings().items() if not isinstance(v, nn.Module)}
         return ", ".join(f"{name}={value!r}" for name, value in plain.items())
 
+    def _applied(self) -> dict[str, nn.Module]:
+        """The steps that this one only passes its input through; "" names one after this step."""
+        return {}
+
     def _keep_template(self, name: str, step: nn.Module) -> None:
         """Hold a step as a mere setting: a submodule would be saved and unfrozen."""
         self.__dict__[name] = step
-
-
-def all_parts(value: Any) -> Iterator[nn.Module]:
-    """All modules of an unfitted model, also those that are only settings, or values in a grid."""
-    if isinstance(value, nn.Module):
-        yield value
-        value = value.settings() if isinstance(value, Configurable) else list(value.children())
-    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    for part in inner:
-        yield from all_parts(part)
 
 
 def group_paths(changes: dict[str, Any]) -> dict[str, dict[str, Any]]:

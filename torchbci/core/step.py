@@ -17,6 +17,7 @@ from torchbci.core.checks import (
     screened,
 )
 from torchbci.core.checks import check_range as check_range
+from torchbci.core.place import Place, place_for
 from torchbci.core.runs import Runs
 from torchbci.core.settings import Configurable
 from torchbci.core.signals import borne_out, info_of, with_info
@@ -58,6 +59,11 @@ class Step(Configurable):
         reads: the arguments among ``sfreq``, ``tmin``, ``channels`` and ``eog`` that the input
             supplies when they are None, and is checked against when they are given
         counts_samples: the fit holds for one rate only, so later input at another is refused
+        batchable: leading axes are independent problems, no trial of weight zero changes a fit,
+            and no trial's output depends on another trial. Only such a step is given many folds
+            at once, with their test trials at weight zero. A subclass must declare it anew, and
+            `check_step` proves it.
+        sequential: an exception to that: a trial's output depends on the trials before it
         selects: the step only drops values, so NaN among the dropped ones does no harm
         supervised: ``_fit`` needs labels
         keeps_time: the step can run on a continuous signal
@@ -81,6 +87,8 @@ class Step(Configurable):
 
     takes: tuple[Kind, ...] = (Kind.SIGNALS,)
     gives: Kind | None = None
+    batchable: ClassVar[bool] = False
+    sequential: ClassVar[bool] = False
     selects: ClassVar[bool] = False
     supervised: bool = False
     keeps_time: bool = False
@@ -90,6 +98,11 @@ class Step(Configurable):
     causal: bool = False
     uses_rest: bool = False
     uses_eog: bool = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A subclass may have changed the very code that made this true of its parent.
+        cls.batchable = vars(cls).get("batchable", False)
 
     @property
     def traits(self) -> Traits:
@@ -107,7 +120,13 @@ class Step(Configurable):
         raise NotImplementedError
 
     def fit(
-        self, x: Any, y: Any = None, weight: Any = None, *, differentiable: bool = False
+        self,
+        x: Any,
+        y: Any = None,
+        weight: Any = None,
+        *,
+        differentiable: bool = False,
+        place: Place | None = None,
     ) -> Self:
         """Fit to trials, and remember their rate, time origin, channels and unit.
 
@@ -117,15 +136,22 @@ class Step(Configurable):
             weight: (..., trials). Its leading axes, such as folds, are independent problems, and
                 a problem never sees a trial of weight zero.
             differentiable: keep the graph from ``x`` to the fitted tensors
+            place: where in a study the fit happens; `evaluate` gives it
         """
         x = as_value(x, self.uses_eog)
         with self._remembering(x, weight, self.learns), self._fitting(x, differentiable):
             if self.learns:
-                self._fit(*self._training_data(x, y, weight))
+                self._fit(*self._training_data(x, y, weight), **place_for(self._fit, place))
         return self
 
     def fit_transform(
-        self, x: Any, y: Any = None, weight: Any = None, *, differentiable: bool = False
+        self,
+        x: Any,
+        y: Any = None,
+        weight: Any = None,
+        *,
+        differentiable: bool = False,
+        place: Place | None = None,
     ) -> Any:
         """Fit, and return the output for all of ``x``, trials of weight zero included.
 
@@ -134,10 +160,12 @@ class Step(Configurable):
             y: as for `fit`
             weight: as for `fit`
             differentiable: keep the graph from ``x`` through the fit to the output
+            place: as for `fit`
         """
         x = as_value(x, self.uses_eog)
         with screened(x, weight, self.takes[0].rank) as x, self._fitting(x, differentiable):
-            return self.fit(x, y, weight, differentiable=differentiable)(x)
+            placed = place_for(self.fit, place)
+            return self.fit(x, y, weight, differentiable=differentiable, **placed)(x)
 
     def forward(self, x: Any) -> Any:
         """Apply the step. Input that describes itself gives output that does.
@@ -171,9 +199,9 @@ class Step(Configurable):
 
     def _transform_runs(self, runs: Runs) -> Runs:
         axis = runs.trial_axis if self.gives is None else -self.gives.rank
-        if type(self).__module__.startswith("torchbci."):
+        if self.batchable:
             return runs.map_batched(self._transform, axis, self.causal)
-        # A user's step may take statistics of all that it is given, so it gets one segment.
+        # Any other step may take statistics of all that it is given, so it gets one segment.
         return replace(runs.map(self._transform), trial_axis=axis)
 
     def _output(self, x: Any) -> Any:

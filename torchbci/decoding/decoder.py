@@ -24,12 +24,12 @@ from torchbci.data.pooling import aligned
 from torchbci.data.reading import format_of, read
 from torchbci.data.recording import Recording
 from torchbci.data.trials import Trials, remarks
-from torchbci.decoding.describing import describe, for_storage
 from torchbci.decoding.export import export_model
-from torchbci.decoding.spec import build
 from torchbci.decoding.streaming import Stream
 from torchbci.errors import InputError
 from torchbci.modules.recentring import Drift, adapts
+from torchbci.specs.building import build
+from torchbci.specs.describing import describe, for_storage
 from torchbci.storage import check_format, read_json, write_atomically
 from torchbci.training.named import trusting
 

@@ -22,9 +22,9 @@ from torchbci.core.signals import is_epochs
 from torchbci.core.step import Step
 from torchbci.core.traits import traits_of
 from torchbci.core.values import Kind, Value, as_value, map_tensors
+from torchbci.engine.devices import choose_device
 from torchbci.errors import InputError
 from torchbci.functional.precision import working_dtype
-from torchbci.training.devices import choose_device
 
 
 def _nested_settings(step: Step, prefix: str) -> Iterator[tuple[str, Any]]:

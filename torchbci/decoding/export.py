@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbci.core.per_problem import leaves
 from torchbci.core.pipeline import apply_step
+from torchbci.core.walk import leaves
 from torchbci.errors import InputError, check_choice
 from torchbci.stopping import raise_if_fatal
 from torchbci.storage import write_atomically

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbci.core.per_problem import leaves
 from torchbci.core.step import Step
 from torchbci.core.traits import traits_of
 from torchbci.core.values import as_value
+from torchbci.core.walk import leaves
 from torchbci.errors import InputError
 from torchbci.functional.precision import no_autocast
 

@@ -16,8 +16,6 @@ from torchbci.data.dataset import Dataset
 from torchbci.data.recording import Recording
 from torchbci.data.registry import open_dataset
 from torchbci.data.trials import Trials
-from torchbci.decoding.recipes import shipped_recipe
-from torchbci.decoding.spec import describe, type_name
 from torchbci.errors import InputError, call_checked, check_choice
 from torchbci.evaluation.across_subjects import LeaveOneSubjectOut
 from torchbci.evaluation.protocols import (
@@ -27,6 +25,8 @@ from torchbci.evaluation.protocols import (
     LeaveOneRunOut,
     Protocol,
 )
+from torchbci.specs.building import describe, type_name
+from torchbci.specs.recipes import shipped_recipe
 from torchbci.storage import digest_of
 
 Recipe = dict[str, Any]

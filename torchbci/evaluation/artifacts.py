@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchbci.core.per_problem import leaves
 from torchbci.core.pipeline import Pipeline, apply_step, feed
+from torchbci.core.walk import leaves
 from torchbci.data.trials import Trials
 from torchbci.errors import InputError
 from torchbci.evaluation.task import FittedFold

@@ -7,8 +7,8 @@ import torch
 from torch import nn
 
 from torchbci.core.info import SignalInfo
-from torchbci.core.per_problem import leaves
 from torchbci.core.step import Step
+from torchbci.core.walk import leaves
 from torchbci.evaluation.comparison import scattered
 from torchbci.evaluation.task import FittedFold
 from torchbci.modules.csp import CSP

@@ -19,10 +19,11 @@ from torchbci.core.runs import Runs
 from torchbci.core.signals import info_of, with_info
 from torchbci.core.step import Step
 from torchbci.core.values import Value, byte_size, map_tensors, select_trials
+from torchbci.core.walk import is_batchable
 from torchbci.data.pooling import joined_runs
 from torchbci.data.trials import Trials
+from torchbci.engine.memory import default_budget
 from torchbci.search.grid_search import GridSearch
-from torchbci.search.memory import default_budget
 from torchbci.training.fold import Route, Stages, form_for
 
 _CPU = torch.device("cpu")
@@ -31,9 +32,7 @@ _GROWTH = 4
 
 
 def _is_fixed(step: nn.Module) -> bool:
-    """Only of our own steps is it known that no trial's output depends on other trials."""
-    ours = all(type(part).__module__.startswith("torchbci.") for part in step.modules())
-    return ours and isinstance(step, Step) and not step.learns
+    return is_batchable(step) and isinstance(step, Step) and not step.learns
 
 
 def _first_fixed(model: Pipeline) -> list[nn.Module]:

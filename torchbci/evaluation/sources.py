@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchbci.core.per_problem import leaves
+from torchbci.core.walk import leaves
 from torchbci.evaluation.task import FittedFold
 from torchbci.modules.band_covariances import BandCovariances
 from torchbci.modules.filters import FilterBank

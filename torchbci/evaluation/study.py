@@ -13,7 +13,8 @@ from torchbci.core.values import Kind
 from torchbci.data.dataset import Dataset
 from torchbci.data.trials import Trials
 from torchbci.decoding.adaptation import adapting
-from torchbci.decoding.recipes import build_models, pipeline_spec
+from torchbci.decoding.decoder import load
+from torchbci.engine.devices import choose_device
 from torchbci.errors import InputError, check_choice, check_count
 from torchbci.evaluation.arguments import (
     as_dataset,
@@ -24,7 +25,7 @@ from torchbci.evaluation.arguments import (
 )
 from torchbci.evaluation.comparison import variant_recipes
 from torchbci.evaluation.protocols import Protocol
-from torchbci.training.devices import choose_device
+from torchbci.specs.recipes import build_models, pipeline_spec
 
 _EPOCH = {"tmin": None, "tmax": None, "span": "imagery"}
 
@@ -104,7 +105,7 @@ class Study:
         trainer = dict(self.trainer)
         if trainer.get("logger") and self.config["out"] is not None:
             trainer["log_dir"] = str(Path(self.config["out"], "logs"))
-        return {"seed": self.seed, "trainer": trainer}
+        return {"seed": self.seed, "trainer": trainer, "load_decoder": load}
 
     def models(self, trials: Trials) -> dict[str, Pipeline]:
         """The pipelines for these trials, unfitted, with those that start alike side by side."""

@@ -16,6 +16,7 @@ import torchbci
 from torchbci.core.pipeline import Pipeline
 from torchbci.data.trials import Trials
 from torchbci.decoding.decoder import Decoder
+from torchbci.engine.devices import explain_device
 from torchbci.errors import InputError
 from torchbci.evaluation.analyses import OF_A_FOLD, OF_A_TASK
 from torchbci.evaluation.arguments import plain
@@ -32,7 +33,6 @@ from torchbci.results.settings import CIRCUMSTANCES
 from torchbci.search.grid_search import GridSearch
 from torchbci.stopping import raise_if_fatal
 from torchbci.storage import digest_of, read_json, safe_name, write_atomically
-from torchbci.training.devices import explain_device
 from torchbci.training.trained import Trained
 
 _MOST_FILTERS_KEPT = 3

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbci.core.pipeline import Pipeline
+from torchbci.core.place import Place
 from torchbci.core.values import Value
 from torchbci.data.trials import Trials
 from torchbci.evaluation.prepared import Prepared
@@ -17,7 +18,6 @@ from torchbci.evaluation.protocols import Split, outer_folds
 from torchbci.evaluation.study import Study
 from torchbci.storage import safe_name
 from torchbci.training.fold import fit_routes, score_routes
-from torchbci.training.place import Place
 
 
 @dataclass
@@ -61,7 +61,12 @@ class Task:
             for array in (split.weight, split.calibration)
         )
         scratch = self.scratch / safe_name(f"{self.name}_{'all' if fold is None else fold}")
-        place = Place(self.subject, self.name, fold, scratch, calibration=own)
+        train = self.trials.select(split.train)
+        groups = {
+            "subject": torch.tensor(train.groups("subject")),
+            "session": torch.tensor(train.groups("subject", "session")),
+        }
+        place = Place(self.subject, self.name, fold, scratch, calibration=own, groups=groups)
         load, y = prepared.loader(self.rows[split.train]), self.trials.y[split.train]
         # A step that draws random numbers must draw the same ones in a resumed run.
         with torch.random.fork_rng(devices=[]):

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchbci.core.settings import all_parts
+from torchbci.core.walk import all_parts
 from torchbci.evaluation.task import FittedFold, Task
 from torchbci.training.base import Trained
 

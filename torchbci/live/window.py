@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from torchbci.core.info import SignalInfo
-from torchbci.core.per_problem import leaves
 from torchbci.core.pipeline import Pipeline
 from torchbci.core.runs import Runs
 from torchbci.core.traits import traits_of
 from torchbci.core.values import Kind
+from torchbci.core.walk import leaves
 from torchbci.data.pooling import alignment_moments, whitener
 from torchbci.decoding.decoder import Decoder
 from torchbci.decoding.streaming import Stream

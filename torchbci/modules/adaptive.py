@@ -64,6 +64,7 @@ class AdaptiveSpatialFilter(Step):
     trainable = ("log_gain",)
     batched = ("step", "threshold")
     keeps_time = continuous = causal = counts_samples = True
+    batchable = True
     references: Tensor
     microvolt: Tensor | None
     log_gain: Tensor | None

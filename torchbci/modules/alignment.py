@@ -46,6 +46,7 @@ class Alignment(Step):
     takes = (Kind.SIGNALS, Kind.COVARIANCES)
     fitted = trainable = ("whitener",)
     keeps_time = causal = second_order = True
+    batchable = True
     whitener: Tensor
 
     def __init__(self, metric: Literal["euclid", "riemann"] = "euclid", tol: float = 1e-6) -> None:

@@ -50,6 +50,7 @@ class BandCovariances(Step):
     gives = Kind.BANDS
     reads = ("sfreq",)
     continuous = counts_samples = True
+    batchable = True
 
     def __init__(
         self, bands: Sequence[Sequence[float]] = ((8, 13), (13, 30)), sfreq: float | None = None

@@ -38,6 +38,7 @@ class BayesianMLP(Head):
 
     fitted = ("centre", "gain", "first", "second")
     trainable = ("first", "second")
+    batchable = True
     centre: Tensor
     gain: Tensor
     first: Tensor

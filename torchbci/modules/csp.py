@@ -58,6 +58,7 @@ class CSP(SpatialFilter):
     fitted = (*SpatialFilter.fitted, "eigenvalues")
     batched = ("shrinkage",)
     supervised = second_order = True
+    batchable = True
     eigenvalues: Tensor
 
     def __init__(
@@ -165,6 +166,7 @@ class FBCSP(CSP):
     takes = (Kind.BANDS,)
     gives = Kind.SIGNALS
     second_order = False
+    batchable = True
 
     def _fit(self, x: Any, y: Tensor, weight: Tensor) -> None:
         shrinkage = self.shrinkage

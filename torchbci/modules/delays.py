@@ -30,6 +30,7 @@ class TimeDelays(Step):
     """
 
     counts_samples = True
+    batchable = True
 
     def __init__(self, order: int = 2, lag: int = 1) -> None:
         super().__init__()

@@ -27,6 +27,8 @@ class DropChannels(PickChannels):
         of BCI data.
     """
 
+    batchable = True
+
     def __init__(self, names: Sequence[str], channels: Sequence[str] | None = None) -> None:
         super().__init__(names, channels)
 

@@ -74,6 +74,7 @@ class BandEnsemble(Step):
     fitted = ("band_shares", "centre", "coefficients", "votes", "bias")
     trainable = ("coefficients", "votes")
     supervised = True
+    batchable = True
     band_shares: Tensor
     centre: Tensor
     coefficients: Tensor

@@ -50,6 +50,8 @@ class Variance(PowerFeature):
         of BCI data.
     """
 
+    batchable = True
+
     def _transform(self, x: Tensor | Moments) -> Tensor:
         return variance(x)
 
@@ -71,6 +73,8 @@ class LogVariance(PowerFeature):
         EEG single-trial analysis.
     """
 
+    batchable = True
+
     def _transform(self, x: Tensor | Moments) -> Tensor:
         return floored_log(variance(x))
 
@@ -90,6 +94,8 @@ class NormalizedLogVariance(PowerFeature):
         imagery using CSP based on logarithmic band power, entropy and energy.
     """
 
+    batchable = True
+
     def _transform(self, x: Tensor | Moments) -> Tensor:
         return floored_log(variance(x)).log_softmax(-1)
 
@@ -108,6 +114,8 @@ class LogBandPower(PowerFeature):
         Aljalal, Djemal, AlSharabi and Ibrahim (2018). Feature extraction of EEG based motor
         imagery using CSP based on logarithmic band power, entropy and energy.
     """
+
+    batchable = True
 
     def _transform(self, x: Tensor | Moments) -> Tensor:
         return floored_log(mean_power(x))
@@ -130,6 +138,7 @@ class Energy(PowerFeature):
 
     takes = (Kind.SIGNALS,)
     counts_samples = True
+    batchable = True
 
     def _transform(self, x: Tensor | Moments) -> Tensor:
         return energy(x)
@@ -151,6 +160,7 @@ class Entropy(Feature):
     """
 
     second_order = needs_signals = counts_samples = True
+    batchable = True
 
     def _transform(self, x: Tensor | Moments) -> Tensor:
         return entropy(x)
@@ -174,6 +184,8 @@ class Synchrony(Feature):
         Eva and Lazar (2017). Feature extraction and classification methods for a motor task brain
         computer interface: a comparative evaluation for two databases.
     """
+
+    batchable = True
 
     def __init__(self, measure: Measure = "plv", smooth: float | None = None) -> None:
         super().__init__()
@@ -218,6 +230,7 @@ class Itakura(Feature):
 
     fitted = ("reference", "tapered")
     continuous = uses_rest = counts_samples = True
+    batchable = True
     reference: Tensor
     # Release 0.1 stored none, and never tapered.
     tapered: Tensor | None

@@ -99,6 +99,7 @@ class BandPass(Filter):
 
     trainable = ("shift",)
     batched = ("low", "high", "band")
+    batchable = True
     shift: Tensor | None
 
     def __init__(
@@ -183,6 +184,7 @@ class KaiserBandPass(BandPass):
 
     _forwards = staticmethod(fir_filter)  # type: ignore[assignment]
     _both_ways = staticmethod(fir_filtfilt)  # type: ignore[assignment]
+    batchable = True
 
     def __init__(
         self,
@@ -224,6 +226,8 @@ class Notch(Filter):
     References:
         Orfanidis (1996). Introduction to signal processing.
     """
+
+    batchable = True
 
     def __init__(
         self,
@@ -269,6 +273,7 @@ class FilterBank(Step):
     gives = Kind.BANDS
     reads = ("sfreq",)
     keeps_time = continuous = counts_samples = True
+    batchable = True
 
     def __init__(
         self,

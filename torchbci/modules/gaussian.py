@@ -72,6 +72,7 @@ class QDA(_GaussianHead):
     """
 
     batched = ("shrinkage",)
+    batchable = True
 
     def __init__(self, shrinkage: float | Tensor | Literal["oas"] | None = None) -> None:
         super().__init__()
@@ -100,6 +101,8 @@ class Mahalanobis(QDA):
         Eva and Lazar (2017). Feature extraction and classification methods for a motor task brain
         computer interface: a comparative evaluation for two databases.
     """
+
+    batchable = True
 
     def _solve(self, x: Tensor, member: Tensor) -> Gaussians:
         gaussians = super()._solve(x, member)
@@ -130,6 +133,7 @@ class GaussianMixture(_GaussianHead):
     """
 
     batched = ("ridge",)
+    batchable = True
 
     def __init__(
         self,

@@ -57,6 +57,7 @@ class ICA(SpatialFilter):
     """
 
     fitted = (*SpatialFilter.fitted, "kurtosis")
+    batchable = True
     kurtosis: Tensor
 
     def __init__(
@@ -155,6 +156,7 @@ class RemoveOcular(_FromSources):
 
     fitted = (*SpatialFilter.fitted, "removed")
     reads = ("channels", "eog")
+    batchable = True
     removed: Tensor
 
     def __init__(
@@ -248,6 +250,7 @@ class MotorSources(_FromSources):
     """
 
     reads = ("channels",)
+    batchable = True
 
     def __init__(
         self,

@@ -75,6 +75,7 @@ class SurfaceLaplacian(Step):
 
     reads = ("channels",)
     keeps_time = causal = second_order = True
+    batchable = True
 
     def __init__(
         self,

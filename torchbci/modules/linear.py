@@ -80,6 +80,7 @@ class LDA(LinearHead):
     """
 
     batched = ("shrinkage",)
+    batchable = True
 
     def __init__(self, shrinkage: float | Tensor | Literal["auto"] | None = None) -> None:
         super().__init__()
@@ -111,6 +112,7 @@ class Ridge(LinearHead):
     """
 
     batched = ("alpha",)
+    batchable = True
 
     def __init__(self, alpha: float | Tensor = 1.0) -> None:
         super().__init__()
@@ -141,6 +143,7 @@ class LogisticRegression(LinearHead):
     """
 
     batched = ("C",)
+    batchable = True
 
     def __init__(self, C: float | Tensor = 1.0, max_iter: int = 100) -> None:
         super().__init__()

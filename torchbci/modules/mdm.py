@@ -41,6 +41,7 @@ class MDM(Step):
     gives = Kind.SCORES
     fitted: tuple[str, ...] = ("means",)
     supervised = second_order = True
+    batchable = True
     means: Tensor
 
     def __init__(self, max_iter: int = 50, tol: float = 1e-6) -> None:
@@ -92,6 +93,7 @@ class FgMDM(MDM):
     """
 
     fitted = (*MDM.fitted, "directions")
+    batchable = True
     directions: Tensor
 
     def __init__(self, max_iter: int = 50, tol: float = 1e-6) -> None:

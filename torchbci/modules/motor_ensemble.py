@@ -85,6 +85,7 @@ class MotorEnsemble(Step):
     )  # fmt: skip
     trainable = ("coefficients", "bias")
     supervised = True
+    batchable = True
     filler: Tensor
     whitener: Tensor
     usual: Tensor

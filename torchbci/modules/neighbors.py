@@ -64,6 +64,7 @@ class KernelRidge(_DistanceHead):
     fitted = (*_DistanceHead.fitted, "scaled_sigma")
     trainable = ("votes",)
     batched = ("alpha", "sigma")
+    batchable = True
     scaled_sigma: Tensor | None
 
     def __init__(
@@ -113,6 +114,7 @@ class KNN(_DistanceHead):
     """
 
     batched = ("k",)
+    batchable = True
 
     def __init__(self, k: int | Tensor = 5, smooth: float | None = None) -> None:
         super().__init__()

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torchbci.core.checks import check_range, without_unused_nan
-from torchbci.core.settings import all_parts
+from torchbci.core.place import Place
 from torchbci.core.step import Step
 from torchbci.core.values import Kind, as_value
+from torchbci.core.walk import all_parts
 from torchbci.functional.backend import is_concrete
 from torchbci.functional.drift import Level, running_means
 from torchbci.functional.precision import precise
@@ -52,6 +53,8 @@ class Recentre(Step):
 
     takes = (Kind.FEATURES, Kind.SCORES)
     fitted = ("mean", "variance")
+    sequential = True
+    batchable = True
     mean: Tensor
     variance: Tensor
 
@@ -66,7 +69,13 @@ class Recentre(Step):
         self._store_all(x.dtype, mean, weighted_mean((x - mean).square(), weight))
 
     def fit_transform(
-        self, x: Any, y: Any = None, weight: Any = None, *, differentiable: bool = False
+        self,
+        x: Any,
+        y: Any = None,
+        weight: Any = None,
+        *,
+        differentiable: bool = False,
+        place: Place | None = None,
     ) -> Any:
         # Training trials may be sorted by class, and a fold must not see the others' trials.
         x = without_unused_nan(as_value(x), weight, self.takes[0].rank)
@@ -123,4 +132,4 @@ class Drift:
 
 def adapts(model: nn.Module) -> bool:
     """Whether a trial's scores depend on the trials before it."""
-    return any(isinstance(part, Recentre) for part in all_parts(model))
+    return any(isinstance(part, Step) and part.sequential for part in all_parts(model))

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchbci.core.checks import check_range, checked_labels, checked_weight, hide_unused
-from torchbci.core.pipeline import Pipeline
+from torchbci.core.pipeline import Pipeline, fit_step
+from torchbci.core.place import Place
 from torchbci.core.runs import Runs
 from torchbci.core.step import Step
 from torchbci.core.traits import as_classifier
@@ -71,6 +72,7 @@ class RejectArtifacts(Step):
     """
 
     fitted = ("filler", "whitener", "amplitude_limit", "distance_limit")
+    batchable = True
     filler: Tensor
     whitener: Tensor
     amplitude_limit: Tensor
@@ -100,7 +102,7 @@ class RejectArtifacts(Step):
         x = x if isinstance(x, Runs) else hide_unused(x, weight, Kind.SIGNALS.rank)
         return x, checked_labels(y, weight), weight
 
-    def _fit(self, x: Value, y: Tensor, weight: Tensor) -> None:
+    def _fit(self, x: Value, y: Tensor, weight: Tensor, place: Place | None = None) -> None:
         member = class_members(y, weight)
         with no_derivatives():
             trials = self._eeg(x)
@@ -111,7 +113,7 @@ class RejectArtifacts(Step):
                 f"RejectArtifacts(amplitude={self.amplitude}, distance={self.distance}) rejects "
                 "every training trial of a class. Raise the limits, or band-pass the signals first."
             )
-        self.pipeline.fit(x, y, weight * kept, differentiable=torch.is_grad_enabled())
+        fit_step(self.pipeline, x, y, weight * kept, torch.is_grad_enabled(), place)
 
     def _eeg(self, x: Value) -> Tensor:
         trials = cut(x)

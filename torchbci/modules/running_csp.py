@@ -49,6 +49,7 @@ class RunningCSP(SpatialFilter):
     fitted = (*SpatialFilter.fitted, "class_means", "batch_counts")
     trainable = ()  # type: ignore[assignment]
     supervised = True
+    batchable = True
     class_means: Tensor
     batch_counts: Tensor
 

@@ -34,6 +34,7 @@ class SlidingLogPower(Step):
 
     reads = ("sfreq",)
     keeps_time = continuous = causal = counts_samples = True
+    batchable = True
 
     def __init__(self, seconds: float = 0.5, *, sfreq: float | None = None) -> None:
         super().__init__()
@@ -84,6 +85,7 @@ class SampleWise(Step):
 
     gives = Kind.SAMPLE_SCORES
     supervised = causal = True
+    batchable = True
 
     def __init__(self, head: Step, stride: int = 1) -> None:
         super().__init__()

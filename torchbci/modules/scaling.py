@@ -28,6 +28,7 @@ class Standardize(Step):
     takes = (Kind.FEATURES,)
     fitted = ("origin", "unit")
     trainable = ("origin",)
+    batchable = True
     origin: Tensor
     unit: Tensor
 
@@ -62,6 +63,8 @@ class RangeScale(Standardize):
         Eva and Lazar (2017). Feature extraction and classification methods for a motor task brain
         computer interface: a comparative evaluation for two databases.
     """
+
+    batchable = True
 
     def __init__(self, top: float = 100.0) -> None:
         super().__init__()

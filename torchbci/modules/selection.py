@@ -37,6 +37,7 @@ class KeepFirst(Step):
 
     takes = (Kind.FEATURES,)
     batched = ("count",)
+    batchable = True
 
     def __init__(self, count: int | Tensor, normalize: bool = False) -> None:
         super().__init__()
@@ -79,6 +80,7 @@ class MIBIF(Step):
     fitted = ("information", "selected")
     batched = ("count",)
     supervised = True
+    batchable = True
     information: Tensor
     selected: Tensor
 

@@ -68,6 +68,7 @@ class Covariance(Step):
     gives = Kind.COVARIANCES
     batched = ("shrinkage",)
     second_order = True
+    batchable = True
 
     def __init__(self, shrinkage: Shrinkage = None, center: bool = True) -> None:
         super().__init__()
@@ -160,6 +161,7 @@ class AverageReference(Step):
     """
 
     keeps_time = causal = second_order = True
+    batchable = True
 
     def _transform(self, x: Tensor | Moments) -> Tensor | Moments:
         if isinstance(x, Tensor) and not holds_covariances(x):
@@ -192,6 +194,7 @@ class PickChannels(Step):
 
     reads = ("channels",)
     keeps_time = causal = selects = True
+    batchable = True
 
     def __init__(
         self,

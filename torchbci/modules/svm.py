@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbci.core.checks import check_range
+from torchbci.core.place import Place
 from torchbci.core.values import as_value, class_members
 from torchbci.errors import check_choice, check_count
 from torchbci.functional.derivatives import no_derivatives
@@ -60,6 +61,7 @@ class SVM(Head):
     fitted = ("centre", "support", "dual", "bias", "scaled_sigma")
     trainable = ("dual", "bias")
     batched = ("C", "sigma")
+    batchable = True
     centre: Tensor
     support: Tensor
     dual: Tensor
@@ -111,7 +113,13 @@ class SVM(Head):
         return rbf_rate(precise_like(scaled if isinstance(self.sigma, str) else self.sigma, like))
 
     def fit_transform(
-        self, x: Any, y: Any = None, weight: Any = None, *, differentiable: bool = False
+        self,
+        x: Any,
+        y: Any = None,
+        weight: Any = None,
+        *,
+        differentiable: bool = False,
+        place: Place | None = None,
     ) -> Tensor:
         x = as_value(x)
         if differentiable or not x.sum().isfinite():

@@ -42,6 +42,7 @@ class TangentSpace(Step):
     fitted = ("mean", "whitener", "filler")
     trainable = ("whitener",)
     second_order = True
+    batchable = True
     mean: Tensor
     whitener: Tensor
     filler: Tensor | None

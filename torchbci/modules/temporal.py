@@ -52,6 +52,7 @@ class Crop(Step):
     takes = (Kind.SIGNALS, Kind.BANDS)
     reads = ("sfreq", "tmin")
     selects = True
+    batchable = True
 
     def __init__(
         self,
@@ -182,6 +183,7 @@ class Resample(Step):
 
     reads = ("sfreq",)
     keeps_time = continuous = True
+    batchable = True
 
     def __init__(self, target: float, sfreq: float | None = None) -> None:
         super().__init__()

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchbci.core.pipeline import Pipeline
+from torchbci.core.pipeline import Pipeline, fit_step
+from torchbci.core.place import Place
 from torchbci.core.step import Step
 from torchbci.core.traits import as_classifier, side_by_side
 from torchbci.core.values import Value
@@ -24,11 +25,17 @@ class MeanProbability(Step):
         self._adopt(as_classifier(side_by_side(pipeline.traits for pipeline in pipelines)))
 
     def fit(
-        self, x: Any, y: Any = None, weight: Any = None, *, differentiable: bool = False
+        self,
+        x: Any,
+        y: Any = None,
+        weight: Any = None,
+        *,
+        differentiable: bool = False,
+        place: Place | None = None,
     ) -> "MeanProbability":
         for pipeline in self.pipelines:
             assert isinstance(pipeline, Pipeline)
-            pipeline.fit(x, y, weight, differentiable=differentiable)
+            fit_step(pipeline, x, y, weight, differentiable, place)
         return self
 
     def forward(self, x: Value) -> Tensor:

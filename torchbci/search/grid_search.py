@@ -13,14 +13,15 @@ from torch import Tensor, nn
 from torchbci.core.checks import check_range
 from torchbci.core.info import UNKNOWN, SignalInfo
 from torchbci.core.per_problem import PerProblem
-from torchbci.core.pipeline import Pipeline
+from torchbci.core.pipeline import Pipeline, fit_step
+from torchbci.core.place import Place
 from torchbci.core.signals import info_of, with_info
 from torchbci.core.traits import as_classifier, in_sequence, side_by_side, traits_of
 from torchbci.core.values import Kind, Value
+from torchbci.engine.axes import alternatives, parse_grid
+from torchbci.engine.memory import default_budget
 from torchbci.errors import ConvergenceWarning, DivergenceError, InputError, check_choice
 from torchbci.progress import progress_bar
-from torchbci.search.axes import alternatives, parse_grid
-from torchbci.search.memory import default_budget
 from torchbci.search.origin import as_searched, with_windows
 from torchbci.search.scoring import SCORERS
 from torchbci.search.splitting import check_length, checked_cv, inner_folds, numbered
@@ -200,7 +201,7 @@ class GridSearch(PerProblem):
         return np.argwhere(merit >= np.nanmax(merit) - _TIE)[0].tolist()
 
     def _fit_member(
-        self, x: Value, y: Tensor, weight: Tensor, trials: Tensor
+        self, x: Value, y: Tensor, weight: Tensor, trials: Tensor, place: Place | None
     ) -> tuple[nn.Module, dict[str, Tensor]]:
         train, test = self._folds(y, trials)
         total = len(test) * prod(len(axis.values) for axis in self.axes)
@@ -214,7 +215,7 @@ class GridSearch(PerProblem):
         merit = self._reduced(scores)
         recipes = self._recipes(merit, self._choose(merit))
         member = self._member(recipes[self.fitted[0]])
-        member.fit(x, y, weight, differentiable=torch.is_grad_enabled())
+        fit_step(member, x, y, weight, torch.is_grad_enabled(), place)
         indices = {name: y.new_tensor(recipe) for name, recipe in recipes.items()}
         return member, indices | {"scores": scores.to(x.dtype).to(x.device)}
 

@@ -7,8 +7,8 @@ from torch import nn
 
 from torchbci.core.info import SignalInfo, without_origin
 from torchbci.core.pipeline import Pipeline, info_behind
+from torchbci.engine.axes import Axis
 from torchbci.modules.temporal import Crop
-from torchbci.search.axes import Axis
 from torchbci.search.windows import OpenWindows
 
 

@@ -22,13 +22,13 @@ from torchbci.core.signals import info_of, with_info
 from torchbci.core.step import Step
 from torchbci.core.traits import in_sequence, side_by_side, traits_of
 from torchbci.core.values import Value, byte_size, cut, map_tensors
+from torchbci.engine.axes import Axis, alternatives
+from torchbci.engine.memory import Block, chunks, is_out_of_memory
 from torchbci.errors import DivergenceError, InputError
 from torchbci.functional.backend import path_on
 from torchbci.functional.moments import Moments, as_moments
 from torchbci.functional.precision import working_dtype
 from torchbci.modules.temporal import Crop
-from torchbci.search.axes import Axis, alternatives
-from torchbci.search.memory import Block, chunks, is_out_of_memory
 from torchbci.search.scoring import Scorer, accuracy
 
 _SMALLEST_BUDGET = 2**16

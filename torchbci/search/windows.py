@@ -9,9 +9,8 @@ from torch import Tensor
 
 from torchbci.core.checks import check_range
 from torchbci.core.info import SignalInfo
+from torchbci.engine.axes import MOST_GRID_POINTS
 from torchbci.errors import InputError
-
-MOST_GRID_POINTS = 10_000_000
 
 
 @dataclass(frozen=True)

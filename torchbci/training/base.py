@@ -9,14 +9,14 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+from torchbci.core.generators import seeded
 from torchbci.core.per_problem import PerProblem
+from torchbci.core.place import Place
 from torchbci.core.signals import info_of, with_info
 from torchbci.core.values import Value, class_members, map_tensors
 from torchbci.errors import InputError, call_checked
 from torchbci.training.freezing import checked_names, holding
-from torchbci.training.generators import seeded
 from torchbci.training.options import TrainerOptions
-from torchbci.training.place import at_place, current_place
 from torchbci.training.samples import Loss, Samples, direct_loss
 from torchbci.training.stage import Curves, Stage
 
@@ -47,7 +47,7 @@ class Trained(PerProblem):
     frozen: Sequence[str] = ()
     curves: Sequence[Curves] = ()
     _checkpoints: Sequence[Path] = ()
-    _calibration: Tensor | None = None
+    _place: Place | None = None
 
     def __init__(
         self, trainer: Mapping[str, Any] | None, seed: int, frozen: Sequence[str] | None = None
@@ -90,7 +90,11 @@ class Trained(PerProblem):
         options = self.trainer_options
         usual = Stage(name, self.loss, train, None, options, options.max_epochs)
         stage = replace(
-            usual, relative_steps=self.relative_steps, stratified=self.stratified, **changes
+            usual,
+            relative_steps=self.relative_steps,
+            stratified=self.stratified,
+            place=self._place,
+            **changes,
         )
         folder = stage.checkpoint_folder(member)
         curves = descend(member, stage, folder)
@@ -119,31 +123,24 @@ class Trained(PerProblem):
         """As `_train`, where ``own`` marks the trials of the person who is to use the model."""
         return self._train(train, sizes, self.frozen)
 
-    def _fit(self, x: Value, y: Tensor, weight: Tensor) -> None:
-        place = current_place()
-        own = None if place is None else place.calibration
+    def _fit(self, x: Value, y: Tensor, weight: Tensor, place: Place | None = None) -> None:
         self.curves, self._checkpoints = [], []
-        self._calibration = own if own is not None and len(own) == y.shape[-1] else None
-        # Steps inside this one get other selections of the trials, so only their weights.
-        with (
-            torch.inference_mode(False),
-            torch.no_grad(),
-            at_place(place and replace(place, calibration=None)),
-        ):
-            super()._fit(x, y, weight)
+        with torch.inference_mode(False), torch.no_grad():
+            super()._fit(x, y, weight, place)
         # A study keeps its checkpoints until the subject is done.
         for folder in self._checkpoints if self.trainer_options.checkpoint_dir else ():
             shutil.rmtree(folder, ignore_errors=True)
-        self._checkpoints, self._calibration = (), None
+        self._checkpoints, self._place = (), None
 
     def _fit_member(
-        self, x: Value, y: Tensor, weight: Tensor, trials: Tensor
+        self, x: Value, y: Tensor, weight: Tensor, trials: Tensor, place: Place | None
     ) -> tuple[nn.Module, dict[str, Tensor]]:
+        self._place = place
         x = with_info(x, self._completed(info_of(x)))
         sizes = [*x.shape[1:], len(class_members(y, weight))]
         samples = Samples(map_tensors(x, _outside_inference), y, weight.to(x.dtype))  # type: ignore[arg-type]
         samples = samples.with_class_weights(self.trainer_options.class_weight)
-        own = None if self._calibration is None else self._calibration.to(y.device)[trials]
+        own = None if place is None or place.calibration is None else place.calibration.to(y.device)
         with seeded(self.seed, x.device):
             if own is not None and own.any() and not own.all():
                 member, epochs = self._calibrate(samples, own, sizes)

@@ -15,14 +15,14 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from torch import nn
 
+from torchbci.core.generators import generator_states, restore_generators
 from torchbci.errors import DivergenceError, InputError
 from torchbci.stopping import Stopped, stopping_on
 from torchbci.storage import write_atomically
 from torchbci.training import watching
-from torchbci.training.generators import generator_states, restore_generators
+from torchbci.training.descent_module import NO_GRADIENT, DescentTask
 from torchbci.training.quiet import quiet_lightning
 from torchbci.training.stage import Curves, Stage
-from torchbci.training.task import NO_GRADIENT, DescentTask
 
 _FINISHED = "finished.pt"
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbci.core.pipeline import apply_step, feed, fit_transform
+from torchbci.core.pipeline import apply_step, feed, fit_step, fit_transform
+from torchbci.core.place import Place
 from torchbci.core.step import Step
 from torchbci.core.traits import chain_of
 from torchbci.core.values import Value
-from torchbci.training.place import Place, at_place
 
 
 class Route(NamedTuple):
@@ -71,15 +71,16 @@ def fit_routes(
     stages = Stages(load)
 
     def fit_and_pass(step: nn.Module, x: Value) -> Value:
-        return fit_transform(step, x, y, weight, differentiable=False)
+        return fit_transform(step, x, y, weight, False, place)
 
     fitted = set()
     for name, route in routes.items():
         last = route.steps[-1]
-        with at_place(replace(place, pipeline=name)):
-            x = stages.run(route, fit_and_pass, len(route.steps) - 1)
-            if isinstance(last, Step) and last not in fitted:
-                fitted.add(last.fit(x, y, weight))
+        place = replace(place, pipeline=name)
+        x = stages.run(route, fit_and_pass, len(route.steps) - 1)
+        if isinstance(last, Step) and last not in fitted:
+            fit_step(last, x, y, weight, False, place)
+            fitted.add(last)
 
 
 @torch.no_grad()

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from torchbci.core.generators import seeded
 from torchbci.core.info import UNKNOWN, row_names
 from torchbci.core.values import Kind
 from torchbci.errors import ConvergenceWarning, InputError, check_choice
@@ -16,7 +17,6 @@ from torchbci.training.architectures import architecture, built, channel_records
 from torchbci.training.architectures import network_type as network_type
 from torchbci.training.base import Trained
 from torchbci.training.freezing import holding, is_frozen
-from torchbci.training.generators import seeded
 from torchbci.training.named import is_restricted, open_arguments, takes_any_keyword
 from torchbci.training.samples import Samples
 
@@ -120,7 +120,7 @@ class Network(Trained):
 
     gives = Kind.SCORES
     reads = ("sfreq",)
-    counts_samples = True
+    counts_samples = is_network = True
     defaults: ClassVar[dict[str, Any]] = {
         "max_epochs": 60,
         "learning_rate": 0.003,

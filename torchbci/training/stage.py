@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from torchbci.core.place import Place
 from torchbci.core.values import map_tensors
 from torchbci.storage import digest_of, safe_name
 from torchbci.training.options import WATCHING, TrainerOptions
-from torchbci.training.place import current_place
 from torchbci.training.samples import Loss, Samples
 
 
@@ -47,6 +47,7 @@ class Stage:
         rate: a factor on the learning rate
         relative_steps: each tensor moves in proportion to its size
         stratified: every batch must hold every class
+        place: None outside a study
     """
 
     name: str
@@ -58,20 +59,21 @@ class Stage:
     rate: float = 1.0
     relative_steps: bool = False
     stratified: bool = False
+    place: Place | None = None
 
     @property
     def title(self) -> str:
         """The name of the run in logs; outside a study the main run has none."""
         words = [self.name] * (self.name != "training")
-        if (place := current_place()) is not None:
+        if (place := self.place) is not None:
             fold = "decoder" if place.fold is None else f"fold-{place.fold}"
             words = [place.pipeline, f"subject-{place.subject}", place.task, fold, *words]
         return "_".join(map(safe_name, words))
 
     def checkpoint_folder(self, model: nn.Module) -> Path | None:
         """A folder that only this model, started like this on these trials, gets again."""
-        place, root = current_place(), self.options.checkpoint_dir
-        if self.options.checkpoint_every == 0 or (root is None and place is None):
+        parent = self.options.checkpoint_dir or (self.place.scratch if self.place else None)
+        if self.options.checkpoint_every == 0 or parent is None:
             return None
         tensors: list[Any] = [self.train.y, self.train.weight, *model.state_dict().values()]
         map_tensors(self.train.x, lambda part: tensors.append(part.var(-1)) or part)  # type: ignore[func-returns-value]
@@ -79,5 +81,4 @@ class Stage:
         ignored = set(WATCHING) - {"callbacks"}
         settings = {key: value for key, value in vars(self.options).items() if key not in ignored}
         text = re.sub(r" at 0x\w+", "", repr((model, settings, self.epochs, self.title)))
-        parent = place.scratch if root is None and place else Path(str(root)).expanduser()
-        return parent / f"{self.name}-{digest_of(text, *arrays)}"
+        return Path(parent).expanduser() / f"{self.name}-{digest_of(text, *arrays)}"

@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
-from torchbci.core.per_problem import leaves
 from torchbci.core.pipeline import Pipeline, apply_step, feed, fit_transform, learns
 from torchbci.core.step import Step
 from torchbci.core.traits import as_classifier
 from torchbci.core.values import Kind, Value
+from torchbci.core.walk import leaves
 from torchbci.errors import InputError, check_choice
 from torchbci.training.base import Trained as Trained
 from torchbci.training.samples import Samples, loss_through_fit

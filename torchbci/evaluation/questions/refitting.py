@@ -2,30 +2,28 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from copy import deepcopy
 from itertools import takewhile
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchbci.core.generators import seeded
 from torchbci.core.pipeline import Pipeline, apply_step, feed, fit_transform, learns
+from torchbci.core.place import Place
 from torchbci.core.runs import Runs
-from torchbci.core.settings import all_parts
 from torchbci.core.signals import info_of, with_info
 from torchbci.core.traits import chain_of, traits_of
 from torchbci.core.values import Value, byte_size, map_tensors, select_trials
+from torchbci.core.walk import is_batchable
+from torchbci.engine.memory import default_budget, is_out_of_memory
 from torchbci.errors import InputError
 from torchbci.evaluation.protocols import Split
 from torchbci.functional.backend import path_on
 from torchbci.functional.moments import as_moments
-from torchbci.search.memory import default_budget, is_out_of_memory
 from torchbci.stopping import raise_if_fatal
-from torchbci.training.place import Place, at_place
-from torchbci.training.trained import Trained
 
 # Each number of a step's workspace takes 8 bytes, and its input and output as much again.
 _BYTES_PER_NUMBER = 16
@@ -43,11 +41,7 @@ def or_notice(lacking: str) -> Iterator[None]:
 
 def _takes_a_batch(steps: Pipeline) -> bool:
     """A user's module may not know leading axes, and training by gradient gains nothing by them."""
-    return all(
-        type(part).__module__.startswith("torchbci.") and not isinstance(part, Trained)
-        for part in all_parts(steps)
-        if not isinstance(part, nn.ModuleList)
-    )
+    return is_batchable(steps)
 
 
 def _input_for(x: Value, steps: Sequence[nn.Module]) -> Value:
@@ -64,19 +58,6 @@ def _problems_within(budget: int, steps: Pipeline, x: Value) -> int:
     if isinstance(x, Runs):
         numbers *= -(-byte_size(x) // (x.shape.numel() * x.dtype.itemsize))
     return max(budget // (_BYTES_PER_NUMBER * numbers), 1)
-
-
-@contextmanager
-def _as_in_a_study(split: Split, seed: int) -> Iterator[None]:
-    """A fit draws the random numbers that the fold's own fit drew, and knows the calibration."""
-    with ExitStack() as stack:
-        stack.enter_context(torch.random.fork_rng(devices=[]))
-        torch.default_generator.manual_seed(seed)
-        if split.calibration is not None:
-            scratch = Path(stack.enter_context(TemporaryDirectory()), "fit")
-            own = torch.from_numpy(split.calibration)
-            stack.enter_context(at_place(Place("refit", "", None, scratch, calibration=own)))
-        yield
 
 
 def _accuracy(scores: Tensor, y: Tensor) -> Tensor:
@@ -122,7 +103,7 @@ def refitted_accuracy(
 
     steps = list(pipeline)
     shared = list(takewhile(is_shared, steps[:-1]))
-    with _as_in_a_study(split, seed):
+    with seeded(seed, x.device):
         for index, step in enumerate(map(deepcopy, shared)):
             common = weight[0] if len(weight) == 1 else None
             train = fit_transform(step, feed(train, steps[index:]), None, common, False)
@@ -131,8 +112,10 @@ def refitted_accuracy(
 
     def scores(train: Value, test: Value, at: int | slice) -> Tensor:
         own = weight[0] if len(weight) == 1 else weight[at]
-        with _as_in_a_study(split, seed):
-            return deepcopy(rest).fit(train, y_train[at], own).eval()(test)
+        calibration = None if split.calibration is None else torch.from_numpy(split.calibration)
+        place = Place("refit", "", None, None, calibration=calibration)
+        with seeded(seed, x.device):
+            return deepcopy(rest).fit(train, y_train[at], own, place=place).eval()(test)
 
     if not _takes_a_batch(rest):
         return _accuracy(

@@ -9,13 +9,13 @@ import torch
 import yaml
 from torch import nn
 
+from torchbci.core.generators import seeded
 from torchbci.core.pipeline import Pipeline
-from torchbci.core.settings import all_parts
+from torchbci.core.walk import all_parts
 from torchbci.data.trials import Trials
-from torchbci.decoding.spec import TRAINER_DEFAULTS, build, check_names, describe
 from torchbci.errors import InputError, check_choice
+from torchbci.specs.building import TRAINER_DEFAULTS, build, check_names, describe
 from torchbci.storage import digest_of
-from torchbci.training.generators import seeded
 from torchbci.training.named import spec_name
 
 

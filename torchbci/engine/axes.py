@@ -14,7 +14,8 @@ from torchbci.core.pipeline import Pipeline
 from torchbci.core.settings import changed
 from torchbci.core.step import Step
 from torchbci.errors import InputError
-from torchbci.search.windows import MOST_GRID_POINTS
+
+MOST_GRID_POINTS = 10_000_000
 
 
 @dataclass(frozen=True)

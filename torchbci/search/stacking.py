@@ -12,6 +12,8 @@ from torch import Tensor, nn
 
 from torchbci.core.checks import check_range
 from torchbci.core.per_problem import PerProblem
+from torchbci.core.pipeline import fit_step
+from torchbci.core.place import Place
 from torchbci.core.step import Step
 from torchbci.core.traits import as_classifier, side_by_side
 from torchbci.core.values import Kind, Value, class_members, select_trials
@@ -137,7 +139,7 @@ class Stack(PerProblem):
         return on_host(torch.cat(scores, 1))[:, np.argsort(order).tolist()]
 
     def _fit_member(
-        self, x: Value, y: Tensor, weight: Tensor, trials: Tensor
+        self, x: Value, y: Tensor, weight: Tensor, trials: Tensor, place: Place | None
     ) -> tuple[nn.Module, dict[str, Tensor]]:
         classes = [len(class_members(y, weight))]
         scores = self._out_of_fold(x, y, weight).numpy()
@@ -146,7 +148,7 @@ class Stack(PerProblem):
         member.factors.copy_(torch.from_numpy(factors))
         for pipeline in member.to(x.device).pipelines:
             assert isinstance(pipeline, Step)
-            pipeline.fit(x, y, weight)
+            fit_step(pipeline, x, y, weight, False, place)
         parts = factors * np.sqrt(np.square(scores).mean((1, 2)))
         shares = torch.from_numpy(parts / (parts.sum() or 1)).to(x.dtype).to(x.device)
         return member.eval(), {"classes": y.new_tensor(classes), "shares": shares}

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils.data import DataLoader, RandomSampler, WeightedRandomSampler
 
+from torchbci.core.generators import generator_states, restore_generators
 from torchbci.errors import InputError, check_choice
 from torchbci.training.augmentation import Augmentation
 from torchbci.training.freezing import train_mode
-from torchbci.training.generators import generator_states, restore_generators
 from torchbci.training.named import open_arguments
 from torchbci.training.options import TRAIN_LOSS, VALIDATION_LOSS
 from torchbci.training.samples import StratifiedBatches

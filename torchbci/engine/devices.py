@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from torchbci.core.settings import all_parts
+from torchbci.core.walk import all_parts
 from torchbci.errors import InputError
 
 # The CPU's kernels finish a smaller search in well under a second.
@@ -49,9 +49,8 @@ def _fault(device: str) -> str | None:
 
 
 def _is_network(part: nn.Module) -> bool:
-    from torchbci.training.network import Network
-
-    return isinstance(part, Network | nn.Conv1d | nn.Conv2d | nn.RNNBase | nn.MultiheadAttention)
+    layers = nn.Conv1d | nn.Conv2d | nn.RNNBase | nn.MultiheadAttention
+    return isinstance(part, layers) or getattr(part, "is_network", False)
 
 
 def _fits(part: Any) -> int:

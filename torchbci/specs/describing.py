@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+import torchbci
 from torchbci.core.step import Step
-from torchbci.decoding.foreign import constructor_arguments, public_name
 from torchbci.errors import InputError
 from torchbci.search.splitting import is_splitter
 from torchbci.search.windows import OpenWindows
+from torchbci.specs.foreign import constructor_arguments, public_name
 from torchbci.training.base import Trained
 from torchbci.training.named import qualified_name, trusting
 from torchbci.training.options import WATCHING
@@ -24,10 +25,15 @@ from torchbci.training.parts import PART_KEYS, parts_of
 ORIGIN = "_torchbci_spec"
 
 
+def is_public_step(step_type: type) -> bool:
+    """Whether ``torchbci.NAME`` is this very class."""
+    name = step_type.__name__
+    return name in dir(torchbci) and getattr(torchbci, name) is step_type
+
+
 def type_name(step_type: type) -> str:
     """The name under which a step is stored."""
-    is_own = step_type.__module__.startswith("torchbci.")
-    return step_type.__name__ if is_own else qualified_name(step_type)
+    return step_type.__name__ if is_public_step(step_type) else qualified_name(step_type)
 
 
 def _module(module: nn.Module) -> dict[str, Any]:

@@ -15,14 +15,14 @@ from torchbci.core.info import from_plain
 from torchbci.core.pipeline import Pipeline, info_behind
 from torchbci.core.step import Step
 from torchbci.core.values import as_tensor
-from torchbci.decoding.describing import ORIGIN
-from torchbci.decoding.describing import describe as describe
-from torchbci.decoding.describing import type_name as type_name
-from torchbci.decoding.foreign import foreign_type, like_instance
 from torchbci.errors import InputError, call_checked, check_choice, unknown
 from torchbci.search.windows import window_grid
+from torchbci.specs.describing import ORIGIN, is_public_step
+from torchbci.specs.describing import describe as describe
+from torchbci.specs.describing import type_name as type_name
+from torchbci.specs.foreign import foreign_type, like_instance
 from torchbci.training.base import Trained
-from torchbci.training.named import is_restricted, spec_name, spec_settings
+from torchbci.training.named import spec_name, spec_settings
 from torchbci.training.network import Network
 
 Context = Mapping[str, Any]
@@ -55,11 +55,9 @@ def _windows(settings: dict[str, Any], context: Context) -> Any:
 
 
 def _decoder(settings: dict[str, Any], context: Context) -> Any:
-    from torchbci.decoding.decoder import load
-
-    if is_restricted():
+    if "load_decoder" not in context:
         raise InputError("A saved decoder may not name another.")
-    return call_checked(load, settings)
+    return call_checked(context["load_decoder"], settings)
 
 
 def _pipeline(specs: dict[str, Any], context: Context) -> Pipeline:
@@ -82,7 +80,7 @@ def _context_behind(step: nn.Module, context: Context) -> Context:
     known = info_behind(step, from_plain(context))._asdict()
     fields = {k: list(v) if isinstance(v, tuple) else v for k, v in known.items() if v is not None}
     # What a user's step or a plain module does to the description is known only once it runs.
-    is_own = type(step).__module__.startswith("torchbci.")
+    is_own = is_public_step(type(step))
     return {**context, **fields, "described": context.get("described") and is_own}
 
 
@@ -140,7 +138,8 @@ def build(spec: Any, context: Context) -> Any:
 
     ``context`` supplies the arguments that a step takes and its spec leaves out: ``seed``,
     ``trainer``, and the fields of `SignalInfo`. If it says ``described``, the input will tell those
-    fields itself, and a step that reads them there is not given them.
+    fields itself, and a step that reads them there is not given them. A spec may name a saved
+    decoder only if the context has ``load_decoder``.
     """
     if isinstance(spec, list):
         return [build(inner, context) for inner in spec]

@@ -1,0 +1,1 @@
+"""Many fits of one pipeline: sharing, batching, memory and the device."""

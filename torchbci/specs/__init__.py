@@ -1,0 +1,1 @@
+"""Steps as plain data: building, describing, and the recipes of configurations."""
