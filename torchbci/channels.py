@@ -14,6 +14,8 @@ _DECORATION = re.compile(
 _ELECTRODE = re.compile(
     r"(fp|af[fp]?|f[fct]{0,2}|[ct][cpt]{0,2}|p{1,2}o{0,2}|oi?|[iamn])(z|\d\d?h?)"
 )
+_NEAR_EYES = re.compile(r"(fp|af|afp|nfp)(z|\d+h?)|(f|aff)(7|8|9|10)h?|nz")
+_OVER_MUSCLES = re.compile(r"(t|ft|tp|ftt|ttp|fft|tpp)(7|8|9|10)h?|(p|po)(9|10)h?|i(z|1|2)")
 _OLD_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
 
 
@@ -26,6 +28,16 @@ def channel_key(name: str) -> str:
 def is_electrode(name: str) -> bool:
     """Whether a name has the form of those in the 10-05 system."""
     return bool(_ELECTRODE.fullmatch(channel_key(name)))
+
+
+def is_near_eyes(name: str) -> bool:
+    """Whether the electrode lies on the forehead, where eye movements outweigh the brain."""
+    return bool(_NEAR_EYES.fullmatch(channel_key(name)))
+
+
+def is_over_muscles(name: str) -> bool:
+    """Whether the electrode lies over the muscles of the temples or the neck."""
+    return bool(_OVER_MUSCLES.fullmatch(channel_key(name)))
 
 
 def find_channels(wanted: Sequence[str], channels: Sequence[str], where: str) -> list[int]:
