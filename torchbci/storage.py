@@ -5,6 +5,7 @@ import json
 import os
 import re
 import secrets
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -20,6 +21,8 @@ _PLAIN_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
 _WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)", re.IGNORECASE)
 _LONGEST_NAME = 100
 _DRAFT = ".partial"
+# In seconds. A virus scanner or a sync client holds a new file for a moment.
+_WAITS_FOR_LOCK = (0.05, 0.1, 0.2, 0.4, 0.8)
 
 
 @contextmanager
@@ -33,6 +36,23 @@ def writing(path: Path) -> Iterator[None]:
         raise StorageError(f"Cannot write {path}: {error.strerror or error}.") from error
 
 
+def _replace(draft: Path, path: Path) -> None:
+    """Windows cannot replace a file that another program, such as Excel, holds open."""
+    for wait in _WAITS_FOR_LOCK:
+        with suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(wait)
+    try:
+        draft.replace(path)
+    except PermissionError as error:
+        raise PermissionError(
+            error.errno,
+            "it is read-only, or open in another program such as Excel. Close it and repeat the "
+            "command",
+        ) from error
+
+
 def write_atomically(path: Path, content: str | bytes) -> None:
     """Replace a file in one step."""
     content = content.encode(errors="backslashreplace") if isinstance(content, str) else content
@@ -44,7 +64,7 @@ def write_atomically(path: Path, content: str | bytes) -> None:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(path)
+            _replace(draft, path)
     finally:
         with suppress(OSError):
             draft.unlink()

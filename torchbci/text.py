@@ -1,6 +1,7 @@
-"""Text files as editors, Windows and spreadsheets save them."""
+"""Text as editors, Windows and spreadsheets save it, and as a terminal may safely show it."""
 
 import codecs
+import re
 
 from torchbci.errors import InputError
 
@@ -11,6 +12,15 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# Control characters, and those that reorder or break a line.
+_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """Text for one line of a terminal: a control character is spelt out, as in ``\\x1b``."""
+    if text.isprintable():
+        return text
+    return _UNSAFE.sub(lambda m: " " if m[0] in "\t\n\r" else ascii(m[0])[1:-1], text)
 
 
 def _marked_encoding(content: bytes) -> str | None:

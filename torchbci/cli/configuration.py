@@ -14,6 +14,8 @@ from typing import Any
 
 import yaml
 
+from torchbci.cli.keys import check_keys, check_settings
+from torchbci.cli.values import for_hydra, with_typed_keys
 from torchbci.errors import InputError, unknown
 from torchbci.text import decode
 
@@ -57,7 +59,14 @@ def _reworded(error: Exception, config_name: str, arguments: list[str]) -> Input
         mend = f" To add a key that has no default, write +{match[1]}=VALUE."
         if parent == "data":
             mend = " The keys of data depend on data=; for your own recordings set data=files."
+        if elsewhere := [key for key in keys if key.endswith(f".{match[1]}")]:
+            return InputError(f"Unknown key {match[1]!r}. Did you mean {' or '.join(elsewhere)}?")
         return InputError(str(unknown("key", match[1], siblings or keys)) + mend)
+    if typed := getattr(error, "override", None):
+        return InputError(
+            f"Cannot read the configuration at {typed}. Write a list as [a,b] and a mapping as "
+            "{left:769,right:770}, and put a name that holds a comma or a bracket in quotes."
+        )
     lines = [line for line in (text or repr(error.__cause__)).splitlines() if line.strip()]
     return InputError("Cannot read the configuration: " + "\n".join(lines[:6]))
 
@@ -106,19 +115,6 @@ def _clean_folder(folder: Path, scratch: Path) -> Path:
     return scratch
 
 
-def _with_quoted_path(argument: str, sweep: bool) -> str:
-    """Hydra would take 2024_01 for a number, and stumble over umlauts and brackets."""
-    key, equals, value = argument.partition("=")
-    if not equals and Path(argument).is_file():
-        raise InputError(f"Name the file by its key: data=files data.root={argument}")
-    is_hydras = (
-        value in ("", "null") or value[0] in "'\"" or "${" in value or (sweep and "," in value)
-    )
-    if key not in ("out", "model", "data.root") or is_hydras:
-        return argument
-    return key + "='" + value.rstrip("\\").replace("'", "\\'") + "'"
-
-
 def _as_several(argument: str) -> list[str]:
     """Hydra would merge the choices of ``pipeline=[a,b]`` into one, so each gets its own name."""
     key, _, value = argument.partition("=")
@@ -163,7 +159,8 @@ def _for_hydra(arguments: list[str], scratch: Path) -> list[str]:
         known, rest = parser.parse_known_args(arguments)
     except argparse.ArgumentError as error:
         raise InputError(str(error)) from error
-    rest = [_with_quoted_path(argument, known.multirun) for argument in rest]
+    check_settings(rest)
+    rest = [for_hydra(argument, known.multirun) for argument in rest]
     rest = [part for argument in rest for part in _as_several(argument)]
     flags = ["--multirun"] * known.multirun
     if known.config_dir:
@@ -177,7 +174,7 @@ def _resolved(config: Any, start: Path) -> Config:
     from hydra.types import RunMode
     from omegaconf import OmegaConf
 
-    plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    plain = with_typed_keys(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     hydra = HydraConfig.get()
     if hydra.mode == RunMode.MULTIRUN:
         plain["out"] = hydra.runtime.output_dir
@@ -251,6 +248,7 @@ def run_configured(job: Callable[[Config], None], config_name: str, arguments: l
         try:
             if has_own_files:
                 _refuse_merged_choices()
+            check_keys(config, config_name, arguments)
             job(_resolved(config, start))
         except Exception as error:
             # Hydra would print all overrides above the message; only a sweep needs that.

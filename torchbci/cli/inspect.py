@@ -1,13 +1,14 @@
 """``torchbci inspect``."""
 
-import re
-import shlex
 import textwrap
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchbci.cli.values import value_of
 from torchbci.errors import InputError, call_checked
+from torchbci.shell import command_text
+from torchbci.text import printable
 
 if TYPE_CHECKING:
     from torchbci.data.folders import FileTree
@@ -18,7 +19,6 @@ _CHOICES = ("subjects", "sessions", "resample", "trial_seconds")
 # What the default pipeline and protocol need.
 _FOLDS, _LOWEST_RATE = 5, 64
 _MOST_SUBJECTS_TRIED = 10
-_PLAIN = re.compile(r"-?(0|[1-9]\d*)|(?!(null|true|false|inf|nan)$)[a-z/][\w/.-]*", re.ASCII | re.I)
 
 
 def usage() -> str:
@@ -33,46 +33,21 @@ MNE; CSV and other text; workbooks; MAT, NPZ, NPY and HDF5.
 
 
 def _show(heading: str, text: str) -> None:
-    printable = "".join(char if char.isprintable() else "?" for char in text)
     indents: dict[str, Any] = {"initial_indent": f"{heading:<10}", "subsequent_indent": " " * 10}
-    print(textwrap.fill(printable or "none", 100, break_on_hyphens=False, **indents))
+    print(textwrap.fill(printable(text) or "none", 100, break_on_hyphens=False, **indents))
 
 
 def _settings(arguments: list[str]) -> dict[str, Any]:
-    """The values as ``train`` would read them. What Hydra cannot parse, such as a path, is text."""
-    from hydra.core.override_parser.overrides_parser import OverridesParser
-    from hydra.errors import HydraException
-
-    settings, parser = {}, OverridesParser.create()
-    for key, equals, text in (
-        argument.removeprefix("data.").partition("=") for argument in arguments
-    ):
+    """The values as ``train`` would read them."""
+    settings = {}
+    for argument in arguments:
+        key, equals, text = argument.lstrip("+").removeprefix("data.").partition("=")
         if not equals:
             raise InputError(
                 "torchbci inspect takes one FILE, then settings such as data.sfreq=250."
             )
-        try:
-            override = parser.parse_override(f"key={text}")
-            settings[key] = text if override.is_sweep_override() else override.value()
-        except HydraException:
-            settings[key] = text
+        settings[key] = text if key == "plot" else value_of(f"data.{key}", text)
     return settings
-
-
-def _hydra_value(value: Any) -> str:
-    if isinstance(value, Mapping):
-        keys = (re.sub(r"[^\w/+.$%*@?|-]", r"\\\g<0>", str(key)) for key in value)
-        return (
-            "{"
-            + ",".join(f"{k}:{_hydra_value(v)}" for k, v in zip(keys, value.values(), strict=True))
-            + "}"
-        )
-    if isinstance(value, list):
-        return "[" + ",".join(map(_hydra_value, value)) + "]"
-    if not isinstance(value, str) or _PLAIN.fullmatch(value):
-        return "null" if value is None else str(value)
-    escaped = re.sub(r'(\\*)("|$)', lambda m: 2 * m[1] + "\\" * bool(m[2]) + m[2], value)
-    return '"' + escaped.replace("${", "\\${") + '"'
 
 
 def _describe(recordings: list["Recording"]) -> None:
@@ -141,7 +116,7 @@ def _likely_events(tree: "FileTree", recordings: list["Recording"]) -> dict[str,
     return {name: codes if len(codes) > 1 else codes[0] for name, codes in classes.items()}
 
 
-def _tried(config: Mapping[str, Any]) -> list[str]:
+def _tried(config: Mapping[str, Any]) -> dict[str, Any]:
     """Load the trials as ``train`` will, and give the settings that short or few trials need."""
     import numpy as np
 
@@ -160,8 +135,8 @@ def _tried(config: Mapping[str, Any]) -> list[str]:
             raise InputError(f"subject {subject} has only one usable trial of {counts.idxmin()}.")
         if trials.sfreq <= _LOWEST_RATE:
             raise InputError(f"{trials.sfreq:g} Hz is too slow for the rhythms of motor imagery.")
-    extra = [f"epoch.{edge}={seconds:g}" for edge, seconds in epoch.items()]
-    return extra + [f"protocol.folds={folds}"] * int(folds < _FOLDS)
+    extra = {f"epoch.{edge}": seconds for edge, seconds in epoch.items()}
+    return extra | ({"protocol.folds": int(folds)} if folds < _FOLDS else {})
 
 
 def _command(
@@ -170,10 +145,8 @@ def _command(
     if settings.get("events") is None and (events := _likely_events(tree, recordings)):
         settings = settings | {"events": events}
     extra = _tried({"name": "files", "root": file, **settings})
-    # train quotes a path by itself, unless it looks like Hydra's own syntax.
-    root = _hydra_value(file) if file[0] in "'\"" or "${" in file or file == "null" else file
-    given = [f"data.{key}={_hydra_value(value)}" for key, value in settings.items()]
-    return shlex.join(["torchbci", "train", "data=files", f"data.root={root}", *given, *extra])
+    given = {f"data.{key}": value for key, value in settings.items()}
+    return command_text("train", {"data": "files", "data.root": file} | given | extra)
 
 
 def run(arguments: list[str]) -> None:

@@ -10,8 +10,10 @@ from importlib import import_module
 
 import torchbci
 from torchbci.cli.interrupts import advise, end_soon_after_signals, stop_message, with_advice
+from torchbci.cli.words import tidied
 from torchbci.errors import InputError, unknown
 from torchbci.stopping import DiskFullError, Stopped, signal_behind, stopping_on
+from torchbci.text import printable
 
 COMMANDS = {
     "train": "evaluate pipelines on a data set, and save results and decoders",
@@ -44,8 +46,8 @@ def describe_error(error: BaseException) -> str:
 
 def main(argv: list[str] | None = None) -> int:
     """Run a command and return the exit status."""
-    command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
     try:
+        command, *arguments = tidied(sys.argv[1:] if argv is None else argv) or ["--help"]
         if command in ("-h", "--help", "--version"):
             print(torchbci.__version__ if command == "--version" else _overview())
             return 0
@@ -63,7 +65,7 @@ def main(argv: list[str] | None = None) -> int:
             return 128 + number
         cause = describe_error(error)
         cause = with_advice(cause) if isinstance(error, DiskFullError) else cause
-        print(f"error: {cause}", file=sys.stderr)
+        print("error:", "\n".join(map(printable, cause.split("\n"))), file=sys.stderr)
         return 1
     finally:
         advise("")

@@ -1,7 +1,6 @@
 """``torchbci train``."""
 
 import inspect
-import shlex
 import textwrap
 from collections.abc import Collection
 from contextlib import suppress
@@ -13,6 +12,7 @@ from torchbci.cli.interrupts import advise
 from torchbci.cli.main import describe_error
 from torchbci.errors import InputError, check_choice
 from torchbci.results.settings import named_recipes
+from torchbci.shell import setting, shell_word
 
 _REQUIRED = ("data", "pipelines", "protocol", "out", "shuffle_labels", "report")
 
@@ -88,7 +88,8 @@ def _train(config: Config) -> None:
 
 
 def _advise_resuming(out: Any) -> None:
-    advise(f"Finished work is kept. To resume, repeat the command with out={shlex.quote(str(out))}")
+    word = shell_word(setting("out", str(out)))
+    advise(f"Finished work is kept. To resume, repeat the command with {word}")
 
 
 class Start:
