@@ -47,19 +47,6 @@ def failing(monkeypatch, owner, method, call, error):
     return calls
 
 
-def test_a_folder_of_the_first_release_resumes(released, capsys):
-    results, before = train(released, *STUDY), pd.read_csv(RELEASED / "results.csv")
-    pd.testing.assert_frame_equal(results[before.columns], before)
-    assert results["balanced_accuracy"].tolist() == pytest.approx(results["accuracy"].tolist())
-    assert capsys.readouterr().out.count("kept from an earlier run") == 1
-    config = tb.Results(released).runs[0].config
-    assert (config["versions"]["torchbci"], config["resumed_with"]["torchbci"]) == (
-        "0.1.0",
-        tb.__version__,
-    )
-    assert len(train(released, *STUDY, "data.n_subjects=3")) == 6
-
-
 def test_a_corrected_recipe_is_not_mixed_into_an_earlier_folder(released, capsys, monkeypatch):
     from torchbci.cli import earlier_releases
 

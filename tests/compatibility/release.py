@@ -18,6 +18,9 @@ import torchbci as tb
 from tests.modules.cases import CASES
 from torchbci.cli.main import main
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+RELEASES = sorted(folder.parent.name for folder in FIXTURES.glob("*/names.json"))
+
 STUDY = [
     "data.n_subjects=2",
     "data.trials_per_class=5",

@@ -45,6 +45,12 @@ def from_plain(fields: Mapping[str, Any]) -> SignalInfo:
     return SignalInfo(*values)
 
 
+def to_plain(info: SignalInfo) -> dict[str, Any]:
+    """The known fields of a description, with names as lists."""
+    known = {name: value for name, value in info._asdict().items() if value is not None}
+    return {name: list(v) if isinstance(v, tuple) else v for name, v in known.items()}
+
+
 def row_names(info: SignalInfo) -> tuple[str, ...] | None:
     """The names of all channels: the EEG, then the EOG."""
     return None if info.channels is None else (*info.channels, *(info.eog or ()))

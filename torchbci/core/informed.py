@@ -10,6 +10,7 @@ from torch import Tensor
 from torchbci.core import conversion
 from torchbci.core.fitted import Fitted
 from torchbci.core.info import UNKNOWN, SignalInfo, agrees, from_plain, row_names, same_rate, shown
+from torchbci.core.passing_on import heeding_passes_on, relies_on_passes_on
 from torchbci.core.runs import Runs
 from torchbci.core.signals import info_of
 from torchbci.core.values import Kind, Value, as_tensor
@@ -31,6 +32,11 @@ class Informed(Fitted):
     # The settings in `reads` that were left open, and now hold what an input said.
     _supplied: tuple[str, ...] = ()
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if relies_on_passes_on(cls):
+            cls.info_after = heeding_passes_on(cls.info_after)  # type: ignore[method-assign,assignment]
+
     def __init__(self) -> None:
         super().__init__()
         self._supplied = ()
@@ -44,6 +50,14 @@ class Informed(Fitted):
         if self.gives is Kind.COVARIANCES:
             return SignalInfo(channels=info.channels, eog=info.eog)
         return info if self.gives in (None, Kind.SIGNALS, Kind.BANDS) else UNKNOWN
+
+    def passes_on(self, context: dict[str, Any]) -> dict[str, Any]:
+        """The arguments that later steps of a configured pipeline get. Prefer `info_after`.
+
+        Args:
+            context: this step's own, such as ``sfreq``, ``tmin``, ``tmax`` and ``channels``
+        """
+        return context
 
     def _configure(self) -> None:
         """Check and derive what depends on the settings in `reads`, as far as they are known."""

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -184,6 +184,9 @@ class RemoveOcular(_FromSources):
 
     def info_after(self, info: SignalInfo) -> SignalInfo:
         return info if info.eog is None else info._replace(eog=())
+
+    def passes_on(self, context: dict[str, Any]) -> dict[str, Any]:
+        return {**context, "eog": []}
 
     def _patterns_now(self, stored: Tensor) -> Tensor:
         # They are the sources', while the filters clean the channels.

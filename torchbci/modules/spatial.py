@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbci.channels import find_channels, present
 from torchbci.core.checks import check_range, name_list
-from torchbci.core.info import SignalInfo, without_channels
+from torchbci.core.info import SignalInfo, from_plain, without_channels
 from torchbci.core.step import Step
 from torchbci.core.values import Kind
 from torchbci.errors import InputError, check_choice
@@ -226,6 +226,12 @@ class PickChannels(Step):
         if picked[len(picked) - len(eog) :] != eog:
             eog = []
         return info._replace(channels=tuple(picked[: len(picked) - len(eog)]), eog=tuple(eog))
+
+    def passes_on(self, context: dict[str, Any]) -> dict[str, Any]:
+        step = self if self.channels else self._bound_to(from_plain(context))
+        if step.channels is None:
+            return context
+        return {**context, "channels": [step.channels[index] for index in step.index]}
 
     def _transform(self, x: Tensor) -> Tensor:
         self._check_size(x, -2, len(self._needed("channels")), "channels")

@@ -128,6 +128,11 @@ class Crop(Step):
         shift = info.tmin - (self.tmin or 0.0)
         return info._replace(tmin=bounds[0][0] + shift, tmax=bounds[0][1] + shift)
 
+    def passes_on(self, context: dict[str, Any]) -> dict[str, Any]:
+        if self.window is None:
+            return context
+        return {**context, "tmin": float(self.window[0]), "tmax": float(self.window[1])}
+
     def _edges(self, times: int) -> list[tuple[int, int]]:
         """Each window's first sample, and the one past its last."""
         if self.window is None:
@@ -203,6 +208,9 @@ class Resample(Step):
 
     def info_after(self, info: SignalInfo) -> SignalInfo:
         return info._replace(sfreq=self.target)
+
+    def passes_on(self, context: dict[str, Any]) -> dict[str, Any]:
+        return {**context, "sfreq": self.target}
 
     def _transform(self, x: Tensor) -> Tensor:
         self._needed("sfreq")

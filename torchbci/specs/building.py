@@ -11,9 +11,11 @@ from typing import Any
 from torch import nn
 
 import torchbci
-from torchbci.core.info import from_plain
+from torchbci.core.info import from_plain, to_plain
+from torchbci.core.passing_on import passed_on
 from torchbci.core.pipeline import Pipeline, info_behind
 from torchbci.core.step import Step
+from torchbci.core.traits import traits_of
 from torchbci.core.values import as_tensor
 from torchbci.errors import InputError, call_checked, check_choice, unknown
 from torchbci.search.windows import window_grid
@@ -77,11 +79,17 @@ def _pipeline(specs: dict[str, Any], context: Context) -> Pipeline:
 
 
 def _context_behind(step: nn.Module, context: Context) -> Context:
-    known = info_behind(step, from_plain(context))._asdict()
-    fields = {k: list(v) if isinstance(v, tuple) else v for k, v in known.items() if v is not None}
+    info = from_plain(context)
+    if not context.get("described") and not traits_of(step).uses_eog:
+        # The step was given the names of the EEG channels alone.
+        info = info._replace(eog=None)
+    before, after = to_plain(info), to_plain(info_behind(step, info))
+    changed = {name: value for name, value in after.items() if value != before.get(name)}
+    if is_public_step(type(step)):
+        return {**context, **changed}
+    passed = passed_on(step, context) if isinstance(step, Step) else context
     # What a user's step or a plain module does to the description is known only once it runs.
-    is_own = is_public_step(type(step))
-    return {**context, **fields, "described": context.get("described") and is_own}
+    return {**passed, **changed, "described": False}
 
 
 def _sequential(settings: dict[str, Any], context: Context) -> nn.Sequential:
