@@ -1,19 +1,15 @@
-"""A fitted pipeline with all it needs to decode a new recording, and its files."""
+"""A fitted pipeline with all it needs to decode a new recording, and to learn from one."""
 
-import hashlib
-import json
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import safetensors.torch
 import torch
-from safetensors import SafetensorError
 from torch import Tensor
 
 from torchbci.channels import find_channels
@@ -25,22 +21,15 @@ from torchbci.data.reading import format_of, read
 from torchbci.data.recording import Recording
 from torchbci.data.trials import Trials, remarks
 from torchbci.decoding.export import export_model
+from torchbci.decoding.files import read_decoder, write_decoder
+from torchbci.decoding.memory import Memory, capacity
 from torchbci.decoding.streaming import Stream
+from torchbci.decoding.updating import learns_without_labels, updated
 from torchbci.errors import InputError
 from torchbci.modules.recentring import Drift, adapts
-from torchbci.specs.building import build
-from torchbci.specs.describing import describe, for_storage
-from torchbci.storage import check_format, read_json, write_atomically
-from torchbci.training.named import trusting
-
-# Version 2 may leave settings to the description that is noted among the tensors.
-FORMAT_VERSION = 2
 
 # Whitening a session by fewer trials removes much of what tells them apart.
 _FEWEST_ALIGNED = 8
-
-_DESCRIPTION = "decoder.json"
-_TENSORS = "tensors.safetensors"
 
 
 @dataclass
@@ -56,6 +45,7 @@ class Decoder:
         eog: the names of the EOG channels, if the model takes them
         reading: the event codes and other settings by which its training files were read
         align: each new session is whitened by its own trials, as the training sessions were
+        memory: the latest trials that it has learned from, which `update` needs; `of` sets it
     """
 
     model: Step
@@ -66,6 +56,7 @@ class Decoder:
     eog: tuple[str, ...] = ()
     reading: dict[str, Any] = field(default_factory=dict)
     align: bool = False
+    memory: Memory | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def of(cls, model: Step, trials: Trials, reading: Mapping[str, Any] | None = None) -> Self:
@@ -73,11 +64,11 @@ class Decoder:
 
         Args:
             model: a step that gives class scores
-            trials: those that it was fitted to
+            trials: those that it was fitted to, oldest first; it keeps the latest for `update`
             reading: the options of `torchbci.data.read` to use for new files
         """
         eog = trials.eog if model.uses_eog else ()
-        return cls(
+        decoder = cls(
             model,
             trials.channels,
             trials.sfreq,
@@ -86,6 +77,8 @@ class Decoder:
             eog,
             dict(reading or {}),
         )
+        memory = decoder._learnable(trials).within(capacity(len(trials.channels)))
+        return replace(decoder, memory=memory if len(memory) else None)
 
     @property
     def device(self) -> torch.device:
@@ -161,20 +154,31 @@ class Decoder:
             sfreq=self.sfreq,
         )
 
+    def _aligned(self, trials: Trials) -> Trials:
+        if not self.align:
+            return trials
+        if (fewest := np.bincount(trials.groups("subject", "session")).min()) < _FEWEST_ALIGNED:
+            raise InputError(
+                f"This decoder whitens each session by its own trials (protocol.align), which "
+                f"takes at least {_FEWEST_ALIGNED}, but a session has {fewest}. Pass a whole "
+                "session, or train without protocol.align."
+            )
+        return aligned(trials)
+
+    def _learnable(self, trials: Trials) -> Memory:
+        """Those of the trials that the model can learn from, with its own class indices."""
+        trials = replace(trials, classes=self.classes).to("cpu")
+        if not learns_without_labels(self.model):
+            trials = trials.select(trials.y.numpy() >= 0)
+        return Memory(trials.signals(with_eog=bool(self.eog)), trials.y)
+
     def scores(self, trials: Trials) -> Tensor:
         """Class scores (trials, classes); a sample-wise model's are averaged over each trial.
 
         Args:
             trials: as `trials` gives them
         """
-        if self.align:
-            if (fewest := np.bincount(trials.groups("subject", "session")).min()) < _FEWEST_ALIGNED:
-                raise InputError(
-                    f"This decoder whitens each session by its own trials (protocol.align), which "
-                    f"takes at least {_FEWEST_ALIGNED}, but a session has {fewest}. Pass a whole "
-                    "session, or train without protocol.align."
-                )
-            trials = aligned(trials)
+        trials = self._aligned(trials)
         with torch.no_grad(), self._drift.following():
             scores = self.model.eval()(trials.to(self.device).signals(with_eog=bool(self.eog)))
         if scores.ndim != (3 if self.model.gives is Kind.SAMPLE_SCORES else 2):
@@ -205,6 +209,48 @@ class Decoder:
         predicted = [self.classes[index] for index in scores.argmax(-1).tolist()]
         return trials.table.drop(columns="subject").assign(predicted=predicted, **columns)
 
+    def update(self, source: Any, **options: Any) -> Self:
+        """A new decoder that has also learned from these trials. This one stays as it is.
+
+        Recent trials count more, and the oldest are forgotten. Closed-form steps are fitted anew,
+        and networks go on training.
+
+        Args:
+            source: labelled trials that are newer than all that it knows, as for `predict`
+            **options: as for `predict`
+
+        Example:
+            >>> trials = tb.data.Simulated(runs=1).trials(1)
+            >>> day1, day2 = trials.select(slice(24)), trials.select(slice(24, 48))
+            >>> model = tb.make_pipeline("csp_lda").fit(day1.signals(), day1.y)
+            >>> len(tb.Decoder.of(model, day1).update(day2).memory)
+            48
+        """
+        if self.memory is None:
+            raise InputError(
+                "This decoder lacks the training trials that an update needs: it is of format 1 "
+                "or 2 (torchbci 0.2 or earlier), or was saved without its memory. Train it again, "
+                "or give it its trials: tb.Decoder.of(decoder.model, decoder.trials(FILES))."
+            )
+        trials = self.trials(source, **options)
+        new = self._learnable(self._aligned(trials))
+        others = trials.table["label"][~trials.table["label"].isin(self.classes)]
+        found = ", ".join(sorted({"no label" if pd.isna(name) else name for name in others}))
+        if not len(new):
+            raise InputError(
+                f"An update needs trials of {' or '.join(self.classes)}, but found "
+                f"{found or 'none'}. Say which events are which class, with events=."
+            )
+        notices = [] if trials is source else remarks(trials.dropped, ())
+        if len(others):
+            fate = "Left out" if len(new) < len(trials) else "Used only the signals of"
+            notices.append(f"{fate} {len(others)} trial(s) of no known class: {found}.")
+        for notice in notices:
+            warnings.warn(notice, stacklevel=2)
+        room = capacity(len(self.channels))
+        model, memory = updated(self.model, self.memory, new, room, self.device)
+        return replace(self, model=model, memory=memory, reading=dict(self.reading))
+
     def stream(self, channels: Sequence[str] | None = None) -> Stream:
         """Start decoding sample by sample.
 
@@ -217,32 +263,17 @@ class Decoder:
         rows = None if channels is None else find_channels(own, channels, "The stream")
         return Stream(self.model, rows, len(own if channels is None else channels), self.device)
 
-    def save(self, path: str | Path, overwrite: bool = False) -> None:
-        """Write a folder with decoder.json and tensors.safetensors.
+    def save(self, path: str | Path, overwrite: bool = False, *, memory: bool = True) -> None:
+        """Write a folder with decoder.json, tensors.safetensors and memory.safetensors.
 
         Args:
             path: the folder
             overwrite: replace a decoder that is there
+            memory: False leaves out the person's trials. The decoder then cannot be updated.
         """
-        folder = Path(path).expanduser()
-        if (folder / _DESCRIPTION).exists() and not overwrite:
-            raise InputError(
-                f"{folder} already holds a decoder. Pass overwrite=True to replace it."
-            )
-        state = self.model.state_dict()
-        tensors = safetensors.torch.save(
-            {k: t.cpu().contiguous().clone() for k, t in state.items()}
-        )
-        own = for_storage(describe({f.name: getattr(self, f.name) for f in fields(self)}))
-        digest = hashlib.sha256(tensors).hexdigest()
-        try:
-            description = json.dumps(
-                {"format_version": FORMAT_VERSION, **own, "tensors_sha256": digest}
-            )
-        except TypeError as error:
-            raise InputError(f"A setting of the model cannot be stored: {error}.") from error
-        write_atomically(folder / _TENSORS, tensors)
-        write_atomically(folder / _DESCRIPTION, description)
+        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "memory"}
+        kept = self.memory.condensed(self.model, self.device) if memory and self.memory else None
+        write_decoder(Path(path).expanduser(), own, kept, overwrite)
 
     def export(self, path: str | Path, overwrite: bool = False) -> None:
         """Write the decoder in a form that runs without torchbci.
@@ -278,35 +309,5 @@ def load(path: str | Path, *, steps: Sequence[type[Step]] = (), trust: Any = ())
         trust: your own networks, steps and modules that the decoder may contain, as classes,
             functions, instances or dotted names. A name is imported only if it is listed here.
     """
-    folder = Path(path).expanduser()
-    if not (folder / _DESCRIPTION).is_file():
-        inside = sorted(str(file.parent) for file in folder.glob(f"**/{_DESCRIPTION}"))[:5]
-        hint = f" Did you mean {' or '.join(inside)}?" if inside else ""
-        raise InputError(f"{folder} is not a saved decoder: it has no {_DESCRIPTION}.{hint}")
-    description: dict[str, Any] = read_json(folder / _DESCRIPTION)
-    check_format(description, FORMAT_VERSION, folder / _DESCRIPTION)
     trust = [*steps, *(trust if isinstance(trust, list | tuple | set) else [trust])]
-    try:
-        tensors = (folder / _TENSORS).read_bytes()
-        if hashlib.sha256(tensors).hexdigest() != description["tensors_sha256"]:
-            raise InputError(f"{_TENSORS} is damaged or belongs to another decoder.")
-        with trusting(trust):
-            model = build(description["model"], {})
-            if not isinstance(model, Step):
-                raise InputError("its model is not a step.")
-            model.load_state_dict(safetensors.torch.load(tensors))
-        start, end = map(float, description["window"])
-        names = {key: tuple(map(str, description[key])) for key in ("channels", "classes", "eog")}
-        return Decoder(
-            model.eval(),
-            sfreq=float(description["sfreq"]),
-            window=(start, end),
-            reading=dict(description["reading"]),
-            align=bool(description["align"]),
-            **names,
-        )
-    except (
-        OSError, LookupError, TypeError, ValueError, AttributeError, RuntimeError, SafetensorError
-    ) as error:  # fmt: skip
-        cause = f"it lacks the entry {error}" if isinstance(error, KeyError) else error
-        raise InputError(f"Cannot load the decoder {folder}: {cause}") from error
+    return Decoder(**read_decoder(Path(path).expanduser(), trust))

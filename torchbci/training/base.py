@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from math import ceil
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -76,6 +77,10 @@ class Trained(PerProblem):
         """The member before its first gradient step."""
         raise NotImplementedError
 
+    def _reopened(self, member: nn.Module) -> nn.Module:
+        """A finished member, ready for more gradient steps."""
+        return member
+
     def _finish(self, member: nn.Module, train: Samples) -> nn.Module:
         """The member after its last gradient step."""
         return member
@@ -132,14 +137,34 @@ class Trained(PerProblem):
             shutil.rmtree(folder, ignore_errors=True)
         self._checkpoints, self._place = (), None
 
+    def _samples(self, x: Value, y: Tensor, weight: Tensor) -> Samples:
+        x = with_info(x, self._completed(info_of(x)))
+        samples = Samples(map_tensors(x, _outside_inference), y, weight.to(x.dtype))  # type: ignore[arg-type]
+        return samples.with_class_weights(self.trainer_options.class_weight)
+
+    def _train_on(self, x: Value, y: Tensor, weight: Tensor, new_share: float) -> None:
+        """Go on from the fitted weights, for as many steps as a calibration on the new trials.
+
+        ``new_share`` of the trials are new; the others keep the model from forgetting.
+        """
+        usual, self.curves = self.trainer_options, []
+        if not (count := ceil(usual.calibration_epochs * new_share)):
+            return
+        # A saved decoder has no callbacks or loggers, and must learn as the one in memory does.
+        options = replace(usual, max_epochs=count, callbacks=None, logger=None, checkpoint_every=0)
+        with torch.inference_mode(False), torch.no_grad(), seeded(self.seed, x.device):
+            train = self._samples(*self._training_data(self._received(x), y, weight))
+            with holding(member := self._reopened(self.members[0]), self.frozen):
+                rate = usual.calibration_rate
+                self._descend(member, "update", train, epochs=count, options=options, rate=rate)
+                self.members[0] = self._finish(member, train).eval()
+
     def _fit_member(
         self, x: Value, y: Tensor, weight: Tensor, trials: Tensor, place: Place | None
     ) -> tuple[nn.Module, dict[str, Tensor]]:
         self._place = place
-        x = with_info(x, self._completed(info_of(x)))
         sizes = [*x.shape[1:], len(class_members(y, weight))]
-        samples = Samples(map_tensors(x, _outside_inference), y, weight.to(x.dtype))  # type: ignore[arg-type]
-        samples = samples.with_class_weights(self.trainer_options.class_weight)
+        samples = self._samples(x, y, weight)
         own = None if place is None or place.calibration is None else place.calibration.to(y.device)
         with seeded(self.seed, x.device):
             if own is not None and own.any() and not own.all():

@@ -105,7 +105,11 @@ class FineTune(_FromPipeline):
             self._complete(member.eval(), train, sizes[-1])
         else:
             member.fit(*train)
-        return member.unfreeze().to(train.y.device)
+        return self._reopened(member).to(train.y.device)
+
+    def _reopened(self, member: nn.Module) -> nn.Module:
+        assert isinstance(member, Pipeline)
+        return member.unfreeze()
 
     def _complete(self, member: Pipeline, train: Samples, classes: int) -> None:
         """Fit the steps that are not fitted yet, behind those that are."""
@@ -175,7 +179,9 @@ class TrainFrontEnd(_FromPipeline):
 
     def _start(self, train: Samples, sizes: list[int]) -> nn.Module:
         # The fit tells the band-passes their rate.
-        member = self._member(sizes).fit(*train)
+        return self._reopened(self._member(sizes).fit(*train)).to(train.y.device)
+
+    def _reopened(self, member: nn.Module) -> nn.Module:
         for _, step in leaves(member):
             if not isinstance(step, Step):
                 continue
@@ -187,7 +193,7 @@ class TrainFrontEnd(_FromPipeline):
                 "TrainFrontEnd needs a BandPass, an AdaptiveSpatialFilter or a torch module with "
                 "parameters."
             )
-        return member.to(train.y.device)
+        return member
 
     def _finish(self, member: nn.Module, train: Samples) -> nn.Module:
         frozen = super()._finish(member, train).eval()

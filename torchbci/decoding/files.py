@@ -1,0 +1,105 @@
+"""The folder of a saved decoder."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from safetensors import SafetensorError
+
+from torchbci.core.step import Step
+from torchbci.decoding.memory import Memory, as_pipeline
+from torchbci.errors import InputError
+from torchbci.specs.building import build
+from torchbci.specs.describing import describe, for_storage
+from torchbci.storage import check_format, read_json, write_atomically, writing
+from torchbci.training.named import trusting
+
+# Version 2 may leave settings to the description that is noted among the tensors.
+# Version 3 may keep trials, in a file of their own that the user may delete.
+FORMAT_VERSION = 3
+
+_DESCRIPTION = "decoder.json"
+_TENSORS = "tensors.safetensors"
+_MEMORY = "memory.safetensors"
+
+
+def write_decoder(
+    folder: Path, fields: Mapping[str, Any], memory: Memory | None, overwrite: bool
+) -> None:
+    """Store a decoder's other fields, and its memory."""
+    if (folder / _DESCRIPTION).exists() and not overwrite:
+        raise InputError(f"{folder} already holds a decoder. Pass overwrite=True to replace it.")
+    state = {name: t.cpu().contiguous().clone() for name, t in fields["model"].state_dict().items()}
+    contents = {_TENSORS: safetensors.torch.save(state)}
+    if memory is not None:
+        contents[_MEMORY] = memory.to_bytes()
+    digests = {_digest_key(name): hashlib.sha256(own).hexdigest() for name, own in contents.items()}
+    own = for_storage(describe(fields))
+    try:
+        description = json.dumps({"format_version": FORMAT_VERSION, **own, **digests})
+    except TypeError as error:
+        raise InputError(f"A setting of the model cannot be stored: {error}.") from error
+    for name, content in contents.items():
+        write_atomically(folder / name, content)
+    write_atomically(folder / _DESCRIPTION, description)
+    if memory is None:
+        with writing(folder / _MEMORY):
+            (folder / _MEMORY).unlink(missing_ok=True)
+
+
+def _digest_key(name: str) -> str:
+    return f"{Path(name).stem}_sha256"
+
+
+def _verified(file: Path, description: Mapping[str, Any], advice: str = "") -> bytes:
+    content = file.read_bytes()
+    if hashlib.sha256(content).hexdigest() != description[_digest_key(file.name)]:
+        raise InputError(f"{file.name} is damaged or belongs to another decoder.{advice}")
+    return content
+
+
+def _read_memory(folder: Path, description: Mapping[str, Any], model: Step) -> Memory | None:
+    if _digest_key(_MEMORY) not in description or not (folder / _MEMORY).exists():
+        return None
+    advice = " Without that file the decoder still predicts, but cannot be updated."
+    memory = Memory.from_bytes(_verified(folder / _MEMORY, description, advice))
+    if not 0 <= memory.depth < len(as_pipeline(model)):
+        raise InputError(f"{_MEMORY} has the depth {memory.depth}, which its model has not.")
+    if ((memory.y < -1) | (memory.y >= len(description["classes"]))).any():
+        raise InputError(f"{_MEMORY} has labels beyond its classes.")
+    return memory
+
+
+def read_decoder(folder: Path, trust: Sequence[Any]) -> dict[str, Any]:
+    """The fields of a stored decoder. Only what is in ``trust`` may be imported."""
+    if not (folder / _DESCRIPTION).is_file():
+        inside = sorted(str(file.parent) for file in folder.glob(f"**/{_DESCRIPTION}"))[:5]
+        hint = f" Did you mean {' or '.join(inside)}?" if inside else ""
+        raise InputError(f"{folder} is not a saved decoder: it has no {_DESCRIPTION}.{hint}")
+    description: dict[str, Any] = read_json(folder / _DESCRIPTION)
+    check_format(description, FORMAT_VERSION, folder / _DESCRIPTION)
+    try:
+        tensors = _verified(folder / _TENSORS, description)
+        with trusting(trust):
+            model = build(description["model"], {})
+            if not isinstance(model, Step):
+                raise InputError("its model is not a step.")
+            model.load_state_dict(safetensors.torch.load(tensors))
+        start, end = map(float, description["window"])
+        return {
+            "model": model.eval(),
+            "sfreq": float(description["sfreq"]),
+            "window": (start, end),
+            "reading": dict(description["reading"]),
+            "align": bool(description["align"]),
+            **{key: tuple(map(str, description[key])) for key in ("channels", "classes", "eog")},
+            "memory": _read_memory(folder, description, model),
+        }
+    except (
+        OSError, LookupError, TypeError, ValueError, AttributeError, RuntimeError, SafetensorError
+    ) as error:  # fmt: skip
+        cause = f"it lacks the entry {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"Cannot load the decoder {folder}: {cause}") from error

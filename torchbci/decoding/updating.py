@@ -1,0 +1,83 @@
+"""How a fitted model learns from more trials: closed forms are solved anew, networks train on."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbci.core.generators import seeded
+from torchbci.core.per_problem import PerProblem
+from torchbci.core.pipeline import Pipeline, apply_step, feed, fit_step, learns
+from torchbci.core.step import Step
+from torchbci.core.values import Value, map_tensors
+from torchbci.decoding.memory import Memory, as_pipeline, recency_weights
+from torchbci.errors import InputError
+from torchbci.training.base import Trained
+
+
+def trains_on(model: nn.Module) -> bool:
+    """Whether a fitted model holds weights from gradient descent, which an update starts from."""
+    return any(isinstance(part, Trained) for part in model.modules())
+
+
+def learns_without_labels(model: nn.Module) -> bool:
+    """Whether every step that learns from labels also takes trials that have none."""
+    if isinstance(model, Pipeline):
+        return all(map(learns_without_labels, model))
+    return not getattr(model, "supervised", False) or getattr(model, "labels_optional", False)
+
+
+def _outermost_steps(module: nn.Module) -> Iterator[Step]:
+    for child in module.children():
+        yield from [child] if isinstance(child, Step) else _outermost_steps(child)
+
+
+def _learn(step: Step, x: Value, y: Tensor, weight: Tensor, new_share: float) -> None:
+    if not trains_on(step):
+        fit_step(step, x, y, weight, differentiable=False)
+    elif isinstance(step, Trained):
+        step._train_on(x, y, weight, new_share)
+    elif isinstance(step, Pipeline):
+        # The steps before a network stay: a new CSP would hand it other rows than it has learned.
+        steps = list(step)
+        last = max(index for index, part in enumerate(steps) if trains_on(part))
+        for index, part in enumerate(steps):
+            x = feed(x, steps[index:])
+            if index == last and isinstance(part, Step):
+                _learn(part, x, y, weight, new_share)
+                break
+            x = apply_step(part, x)
+        if any(map(learns, steps[last + 1 :])):
+            step[last + 1 :].fit(apply_step(steps[last], x), y, weight)
+    else:
+        # A search keeps its choice and a stack its shares, since their folds would train anew.
+        for member in _outermost_steps(step.members if isinstance(step, PerProblem) else step):
+            _learn(member, x, y, weight, new_share)
+
+
+@torch.no_grad()
+def updated(
+    model: Step, memory: Memory, new: Memory, room: int, device: torch.device
+) -> tuple[Step, Memory]:
+    """A copy of the model that has learned from the kept trials and the new ones, and its memory.
+
+    Args:
+        model: fitted; it stays as it is
+        memory: the trials that it has learned from
+        new: the trials that follow those
+        room: the most trials to keep
+        device: where the model is
+    """
+    if not learns(model):
+        raise InputError("This decoder has no step that learns from trials, so cannot be updated.")
+    memory = memory.condensed(model, device)
+    memory = memory.followed_by(new.condensed(model, device, memory.depth)).within(room)
+    model = deepcopy(model).eval()
+    x: Any = map_tensors(memory.x, lambda part: part.to(device))
+    weight = torch.from_numpy(recency_weights(len(memory)))
+    with seeded(0, device):
+        learners = as_pipeline(model)[memory.depth :]
+        _learn(learners, x, memory.y, weight, min(len(new) / len(memory), 1))
+    return model.eval(), memory
