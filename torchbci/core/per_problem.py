@@ -1,5 +1,6 @@
 """The base of steps whose problems cannot share one tensor computation."""
 
+from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
@@ -59,18 +60,27 @@ class PerProblem(Step):
             x = hide_unused(cut(x), weight, self.takes[0].rank)
         return x, checked_labels(y, weight), weight
 
-    def _fit(self, x: Value, y: Tensor, weight: Tensor, place: Place | None = None) -> None:
+    def _leading(self, x: Value, y: Tensor, weight: Tensor) -> torch.Size:
+        return common_shape(x.shape[: -self.takes[0].rank], y.shape[:-1], weight.shape[:-1])
+
+    def _problems(
+        self, x: Value, y: Tensor, weight: Tensor, place: Place | None
+    ) -> Iterator[tuple[Tensor | Runs, Tensor, Tensor, Tensor, Place | None]]:
+        """The arguments of `_fit_member` for each problem."""
         y, weight = torch.broadcast_tensors(y, weight)
-        leading = common_shape(x.shape[: -self.takes[0].rank], y.shape[:-1])
-        fits = []
-        for index in _indices(leading):
+        for index in _indices(self._leading(x, y, weight)):
             at = _pick(index, y.shape[:-1])
             used, own = weight[at].nonzero().flatten(), self._problem(x, index)
             assert isinstance(own, Tensor | Runs)
             if len(used) < y.shape[-1]:
                 own = select_trials(own, used.tolist())
-            own_place = place and place.of_trials(used)
-            fits.append(self._fit_member(own, y[at][used], weight[at][used], used, own_place))
+            yield own, y[at][used], weight[at][used], used, place and place.of_trials(used)
+
+    def _fit(self, x: Value, y: Tensor, weight: Tensor, place: Place | None = None) -> None:
+        fits = [self._fit_member(*problem) for problem in self._problems(x, y, weight, place)]
+        self._keep(fits, self._leading(x, y, weight))
+
+    def _keep(self, fits: list[tuple[nn.Module, dict[str, Tensor]]], leading: torch.Size) -> None:
         self.members = nn.ModuleList(member for member, _ in fits)
         for name, first in fits[0][1].items():
             stacked = torch.stack([tensors[name] for _, tensors in fits])

@@ -23,6 +23,9 @@ class Place:
         pipeline: the name; of the first, where several pipelines share the step
         calibration: which trials are the test subject's own, as booleans on the CPU
         groups: each trial's "subject" and "session" as indices from 0, on the CPU
+        classes: the names of the labels 0, 1, ...
+        aligned: each session was whitened by its own trials (``protocol.align``)
+        logs: the study's folder for loggers and checkpoints that the user asked for, if it has one
     """
 
     subject: str
@@ -32,6 +35,9 @@ class Place:
     pipeline: str = ""
     calibration: Tensor | None = None
     groups: Mapping[str, Tensor] = field(default_factory=dict)
+    classes: tuple[str, ...] = ()
+    aligned: bool = False
+    logs: Path | None = None
 
     def of_trials(self, trials: Tensor) -> Self:
         """The place of a fit to some of the trials, given by their positions."""
