@@ -1,6 +1,5 @@
 """Rate, origin, channel names and unit travel with the signal; no mismatch passes in silence."""
 
-import io
 import re
 import warnings
 from importlib.resources import files
@@ -249,14 +248,6 @@ def test_a_module_that_changes_an_axis_drops_its_description():
     assert tb.info_of(mixing)[:4] == (100, 0, 2, None)
 
 
-def test_a_described_tensor_is_an_ordinary_one():
-    x = planted(4, 4, 200)[0]
-    out = tb.Crop((0, 1))(described(x))
-    torch.save(out, file := io.BytesIO())
-    assert_close(torch.load(io.BytesIO(file.getvalue())), x[..., :100])
-    assert type(out) is torch.Tensor and tb.info_of(out * 2) == tb.info_of(x) == SignalInfo()
-
-
 def test_epochs_give_their_good_eeg_and_on_request_their_eog():
     x = planted(6, 5, 100)[0]
     info = mne.create_info([*NAMES, "EOG"], 100, ["eeg"] * 4 + ["eog"])
@@ -276,6 +267,16 @@ def test_volts_and_epochs_mix_either_way():
         model = tb.make_pipeline("csp_lda", 100).fit(fitted, y)
         with pytest.warns(UserWarning, match="another unit"):
             assert_close(model(later), model(fitted))
+
+
+def test_another_unit_is_converted_with_a_gradient_too():
+    x, y = planted()
+    model = tb.make_pipeline("csp_lda", 100).fit(epochs_of(10 * x, 100), y)
+    microvolts, volts = (10 * x).requires_grad_(), (1e-5 * x).requires_grad_()
+    with pytest.warns(UserWarning, match="another unit"):
+        assert_close(scores := model(volts), expected := model(microvolts))
+    (scores[:, 0] + expected[:, 0]).sum().backward()
+    assert_close(volts.grad * 1e-6, microvolts.grad)
 
 
 def test_loading_part_of_a_state_keeps_what_the_other_steps_remember(data):

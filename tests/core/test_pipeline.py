@@ -3,6 +3,7 @@ import sys
 
 import pytest
 import torch
+from sklearn.base import clone
 
 import torchbci as tb
 from tests.helpers import accuracy, noise_recording, planted
@@ -94,3 +95,21 @@ def test_a_plain_module_does_not_mix_trials_in_a_fit():
         for own in (x, torch.cat([10 * x[:10], x[10:]]))
     ]
     assert centres[0].equal(centres[1])
+
+
+def test_a_clone_is_unfitted_at_every_depth():
+    x, y = planted()
+    inner = tb.Pipeline(tb.CSP(2), tb.LogVariance(), tb.LDA())
+    layer = torch.nn.Conv1d(8, 8, 1).double()
+    model = tb.Pipeline(tb.BandPass(8, 30, 100), layer, tb.RejectArtifacts(inner)).fit(x, y)
+    twin = clone(model)
+    assert list(twin.state_dict()) == ["conv1d.weight", "conv1d.bias"]
+    assert not {*map(id, twin.modules())} & {*map(id, model.modules())}
+    assert torch.equal(twin.fit(x, y)(x), model(x))
+    assert not clone(tb.SampleWise(tb.LDA()).fit(x, y)).state_dict()
+
+
+def test_a_clone_keeps_pretrained_weights():
+    pretrained = tb.Pipeline(tb.CSP(2), tb.LogVariance(), tb.LDA()).fit(*planted())
+    twin = clone(tb.Pipeline(tb.FineTune(pretrained, pretrained=True)))
+    assert torch.equal(twin.finetune.pipeline.csp.filters, pretrained.csp.filters)

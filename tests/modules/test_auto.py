@@ -106,3 +106,11 @@ def test_auto_recentres_before_it_judges_a_trial():
 def test_band_covariances_do_not_pass_for_signals(step):
     with pytest.raises(tb.InputError, match="signals of a FilterBank"):
         tb.Pipeline(tb.BandCovariances(sfreq=100), step()).fit(*planted())
+
+
+def test_as_many_samples_as_channels_are_still_signals():
+    x, y = planted(40, 8, 8)
+    bands = torch.stack([x, x.diff(prepend=x[..., :1])], 1)
+    covariances = tb.functional.covariance(bands)
+    expected = tb.MotorEnsemble().fit(covariances, y)(covariances)
+    assert_close(tb.MotorEnsemble().fit(bands, y)(bands), expected)

@@ -87,7 +87,7 @@ def in_fitted_unit(x: Tensor, fitted: SignalInfo, level: float, model: str) -> T
     Only if one side states its unit: between two plain tensors a step stays a plain function.
     """
     info = info_of(x)
-    if not (fitted.unit or info.unit) or x.requires_grad or (own := level_of(x)) is None:
+    if not (fitted.unit or info.unit) or (own := level_of(x)) is None:
         return x
     decades = 3 * round((own - level) / 3)
     # Where both say microvolts, a factor of 1000 is more likely an artifact than a unit.

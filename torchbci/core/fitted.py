@@ -99,9 +99,11 @@ class Fitted(nn.Module):
         tensors = {name: getattr(self, name, None) for name in self._tensor_names()}
         return {name: tensor for name, tensor in tensors.items() if tensor is not None}
 
-    def _inner_steps(self) -> Iterator["Fitted"]:
+    def _inner_steps(self) -> Iterator[Any]:
         for child in self.children():
-            steps = child if isinstance(child, nn.ModuleList) else [child]
+            steps = (
+                child.children() if isinstance(child, nn.ModuleList | nn.ModuleDict) else [child]
+            )
             yield from (step for step in steps if isinstance(step, Fitted))
 
     def _make_parameter(self, name: str, tensor: Tensor) -> None:

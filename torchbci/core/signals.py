@@ -7,16 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbci.core.described import ATTRIBUTE, describe_in_place
 from torchbci.core.info import UNKNOWN, SignalInfo, row_names, without_origin
 from torchbci.core.runs import Runs
 from torchbci.errors import InputError
 from torchbci.functional.moments import Moments
 
 Described = TypeVar("Described", bound=Tensor | Moments | Runs)
-
-# An attribute leaves a tensor an ordinary one, and no torch operation passes it on, so it cannot
-# outlive a change that torchbci does not know of. As a bare tuple it suits ``torch.load``.
-_ATTRIBUTE = "_signal_info"
 
 
 def info_of(x: Any) -> SignalInfo:
@@ -34,7 +31,7 @@ def info_of(x: Any) -> SignalInfo:
         fits = len(row_names(info) or ()) == x.segments[0].shape[-2]
         return info if fits else info._replace(channels=None, eog=None)
     if isinstance(x, Tensor | Moments):
-        return SignalInfo(*getattr(x, _ATTRIBUTE, ()))
+        return SignalInfo(*getattr(x, ATTRIBUTE, ()))
     return info_of(from_epochs(x)) if is_epochs(x) else UNKNOWN
 
 
@@ -46,11 +43,10 @@ def with_info(x: Described, info: SignalInfo) -> Described:
         return replace(x, info=info)
     if isinstance(x, Moments):
         moments = replace(x)
-        vars(moments)[_ATTRIBUTE] = tuple(info)
+        vars(moments)[ATTRIBUTE] = tuple(info)
         return moments
     view = x.view_as(x)
-    setattr(view, _ATTRIBUTE, tuple(info))
-    return view  # type: ignore[return-value]
+    return view if info == UNKNOWN else describe_in_place(view, tuple(info))  # type: ignore[return-value]
 
 
 def borne_out(info: SignalInfo, before: SignalInfo, x: Any, out: Any) -> SignalInfo:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -23,6 +24,7 @@ from torchbci.core.settings import Configurable
 from torchbci.core.signals import borne_out, info_of, with_info
 from torchbci.core.traits import Traits
 from torchbci.core.values import Kind, Value, as_value, cut
+from torchbci.core.walk import all_parts
 from torchbci.errors import InputError
 from torchbci.functional.backend import common_shape
 from torchbci.functional.derivatives import no_derivatives
@@ -218,7 +220,14 @@ class Step(Configurable):
             return self._output
 
     def __sklearn_clone__(self) -> Self:
-        return self.with_settings({})
+        # Reset the steps that a fit changes in place. A pretrained template stays as it is.
+        unfitted = {id(step): step.__sklearn_clone__() for step in self._inner_steps()}
+        changes = {
+            name: deepcopy(value, unfitted)
+            for name, value in self.settings().items()
+            if any(id(part) in unfitted for part in all_parts(value))
+        }
+        return self.with_settings(changes)
 
     def predict(self, x: Any) -> Tensor:
         """The index of the class with the highest score.

@@ -14,7 +14,7 @@ from torchbci.functional.backend import is_concrete, peek
 from torchbci.functional.derivatives import no_derivatives
 from torchbci.functional.evidence import balanced, class_log_prior, fit_views
 from torchbci.functional.linalg import symmetrize, trace
-from torchbci.functional.moments import correlation, covariance
+from torchbci.functional.moments import correlation, covariance, holds_covariances
 from torchbci.functional.precision import precise, precise_like, safe_divide
 from torchbci.functional.riemann import tangent_vectors
 from torchbci.functional.robust import channel_whitener, median, usual_covariance
@@ -198,7 +198,7 @@ def _checked_prior(name: str, prior: Sequence[float]) -> list[float]:
 
 def _covariances(x: Tensor) -> Tensor:
     """Shape: (..., trials, bands, C, C or times) -> (..., bands, trials, C, C)."""
-    return (x if x.shape[-1] == x.shape[-2] else covariance(x)).transpose(-4, -3)
+    return (x if holds_covariances(x.flatten(-4, -3)) else covariance(x)).transpose(-4, -3)
 
 
 def _tangents(matrices: Tensor, filler: Tensor, whitener: Tensor) -> Tensor:
