@@ -46,7 +46,7 @@ def test_channels_are_aligned_by_name_in_any_spelling():
     epochs = make_trials([first, second], WINDOW).epochs()
     assert epochs[:10].equal(epochs[10:])
     with pytest.raises(tb.InputError, match="Run 2 lacks the channels Cz"):
-        make_trials([first, replace(second, channels=("C4", "Pz", "C3"))], WINDOW)
+        make_trials([replace(second, channels=("C4", "Pz", "C3"))], WINDOW, channels=first.channels)
 
 
 def test_rates_are_joined_at_the_lowest_with_a_notice():

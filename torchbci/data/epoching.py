@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchbci.channels import channel_key
 from torchbci.core.runs import Rest, Runs
 from torchbci.data.recording import Recording, channel_rows
 from torchbci.data.trials import Trials
+from torchbci.data.usable import fault_text, is_dead, runs_of, usable_channels
 from torchbci.errors import InputError
 
 # Only the end of a pause counts as rest: earlier, an unselected trial may still be running.
 _PAUSE_SECONDS = 2.0
 _OUTSIDE = "window outside the recording"
 _GAP = "gap in the signal"
+_DEAD = "no signal in their run"
 _COUNTED = re.compile(r"(\w+ed|Found) (\d+) (.*)", re.DOTALL)
 
 
@@ -37,39 +38,6 @@ def summed_notices(recordings: Sequence[Recording]) -> list[str]:
                 counts[match[1], match[3]] = counts.get((match[1], match[3]), 0) + int(match[2])
                 seen.add((run, notice))
     return [f"{start} {count} {rest}" if rest else start for (start, rest), count in counts.items()]
-
-
-def _is_flat(rows: np.ndarray) -> np.ndarray:
-    return ~(np.fmax.reduce(rows, -1, initial=-np.inf) > np.fmin.reduce(rows, -1, initial=np.inf))
-
-
-def _shared_channels(
-    recordings: Sequence[Recording], notices: list[str]
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The first run's EEG channels, without those flat in all runs, and the EOG that all have."""
-    first = next((recording for recording in recordings if not recording.baseline), recordings[0])
-    eeg = np.array(first.names("eeg"), object)
-    # What one run marks as bad is left out of all.
-    refused = {channel_key(name) for r in recordings for name in r.names("other")}
-    eeg = eeg[[channel_key(name) not in refused for name in eeg]] if len(eeg) else eeg
-    flat = np.ones(len(eeg), bool)
-    known = {channel_key(name) for name in eeg}
-    for recording in recordings:
-        rows = np.array(channel_rows(recording, list(eeg)), int)
-        flat[flat] = _is_flat(recording.signal[rows[flat]])
-        if extra := [name for name in recording.names("eeg") if channel_key(name) not in known]:
-            notices.append(f"Left out channels that run {first.run} lacks: {', '.join(extra)}.")
-    if flat.all():
-        raise InputError(
-            f"Run {first.run} has no EEG channel that varies, "
-            f"among {', '.join(first.channels[:20])}. "
-            "data.channels names those to use."
-        )
-    if flat.any():
-        notices.append(f"Left out flat channels: {', '.join(eeg[flat])}.")
-    everywhere = set.intersection(*({*map(channel_key, r.channels)} for r in recordings))
-    eog = tuple(name for name in first.names("eog") if channel_key(name) in everywhere)
-    return tuple(eeg[~flat]), eog
 
 
 def _stretches(signal: np.ndarray) -> list[tuple[int, int]]:
@@ -101,6 +69,8 @@ class _Collector:
         self.pauses: list[Rest] = []
         self.baselines: list[tuple[int, str]] = []
         self.dropped: Counter[str] = Counter()
+        # The rows that are NaN where others are not.
+        self.gapped: set[int] = set()
 
     def add(self, recording: Recording, signal: np.ndarray) -> None:
         ratio = self.sfreq / recording.sfreq
@@ -136,6 +106,9 @@ class _Collector:
             placed |= inside
         within = (first >= 0) & (first + self.length <= round(signal.shape[-1] * ratio))
         self.dropped.update(_GAP if inner else _OUTSIDE for inner in within[~placed])
+        if within[~placed].any():
+            lost = np.isnan(signal).sum(1)
+            self.gapped.update(np.flatnonzero(lost > lost.min()).tolist())
 
     def runs(self) -> Runs:
         """Baseline runs serve as the rest of their session's trials; else the pauses do."""
@@ -167,7 +140,8 @@ def make_trials(
         recordings: one subject's runs in recorded order, as `read` gives them
         window: start and end in seconds from the cue, end excluded
         classes: in the order of their indices; by default the sorted labels
-        channels: EEG to take, by name; by default those of the first run that vary
+        channels: EEG to take, by name; by default those that no run lacks, marks bad, or has
+            flat or all NaN
         eog: EOG channels to take, by name; used only together with ``channels``
         sfreq: the rate in hertz to resample to; by default the lowest among the recordings
         subject: the name in the table of trials
@@ -179,7 +153,7 @@ def make_trials(
     if len(people := {recording.subject for recording in recordings} - {None}) > 1:
         notices.append(f"The recordings are of {len(people)} subjects, which are pooled here.")
     if channels is None:
-        channels, eog = _shared_channels(recordings, notices)
+        channels, eog = usable_channels(recordings, notices)
     rates = {recording.sfreq for recording in recordings}
     sfreq = sfreq or min(rates)
     notices += [f"Resampled from {rate:g} to {sfreq:g} Hz." for rate in sorted(rates - {sfreq})]
@@ -188,14 +162,16 @@ def make_trials(
         raise InputError(f"The epoch {span} must hold at least 2 samples: see epoch.tmin and tmax.")
 
     collector = _Collector(sfreq, window, trial_seconds)
-    for recording in recordings:
-        rows = channel_rows(recording, [*channels, *eog])
-        signal = recording.signal[rows]
-        if not recording.extent and (flat := _is_flat(signal[: len(channels)])).any():
-            notices.append(
-                f"Flat in run {recording.run}, but used: {', '.join(np.array(channels)[flat])}."
-            )
-        collector.add(recording, signal)
+    dead = {part for run in runs_of(recordings) if is_dead(run, channels) for part in run}
+    collector.dropped.update(_DEAD for recording in dead for _ in recording.onsets)
+    used = [r for r in recordings if (r.onsets or r.baseline) and r not in dead]
+    for recording in used:
+        collector.add(recording, recording.signal[channel_rows(recording, [*channels, *eog])])
+    if faults := fault_text(used, [*channels, *eog]):
+        notices.append(f"Used, as they were asked for by name: {faults}.")
+    if collector.dropped[_GAP] and collector.gapped:
+        names = np.array([*channels, *eog])[sorted(collector.gapped)]
+        notices.append(f"Gaps come from NaN in {', '.join(names)}. data.channels can leave it out.")
     if not collector.rows:
         reasons = "; ".join(f"{count} x {why}" for why, count in collector.dropped.items())
         raise InputError(f"No trial is left for the epoch {span} ({reasons or 'there is no cue'}).")

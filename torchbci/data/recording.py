@@ -35,6 +35,7 @@ class Recording:
         layout: the writer or format that was recognised
         aliases: pairs of another name for a channel, such as the file's own, and its name here
         stamps: each sample's time in seconds on the file's own clock, if it has one
+        bads: the channels that the file marks as bad
     """
 
     signal: np.ndarray
@@ -53,6 +54,7 @@ class Recording:
     layout: str | None = None
     aliases: tuple[tuple[str, str], ...] = ()
     stamps: np.ndarray | None = None
+    bads: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.signal.ndim != 2 or not len(self.signal) == len(self.channels) == len(self.kinds):

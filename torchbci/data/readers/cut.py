@@ -47,6 +47,7 @@ def cut_trials(
     unit: str,
     options: ReadOptions,
     places: np.ndarray | None = None,
+    bads: Sequence[str] = (),
 ) -> list[Recording]:
     """A recording for each trial of ``x (trials, channels, times)``."""
     if not x.size:
@@ -54,7 +55,7 @@ def cut_trials(
     check_size(x.shape[1], len(x) * x.shape[2])
     kinds = kinds or all_eeg(len(channels))
     whole = Recording(np.concatenate(x, -1, dtype=np.float64), sfreq, tuple(channels), tuple(kinds))
-    whole = cleaned(whole, unit, options, vouched=True)
+    whole = cleaned(replace(whole, bads=tuple(bads)), unit, options, vouched=True)
     return parted(whole, np.arange(len(x)) * x.shape[2], labels, tmin, places)
 
 

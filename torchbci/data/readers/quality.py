@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchbci.channels import channel_key
+from torchbci.channels import channel_key, present
 from torchbci.data.readers.options import MICROVOLTS, ReadOptions
 from torchbci.data.readers.roles import is_bookkeeping, kind_by_name, sensors, typical_step
 from torchbci.data.recording import ChannelKind, Recording, channel_rows, own_names
+from torchbci.data.usable import BAD, signal_faults
 from torchbci.errors import InputError
+from torchbci.text import printable
 
 _MOST_NAMES_SHOWN = 40
 _SHORTEST_GAP = 8
@@ -31,6 +33,9 @@ def _kinds(recording: Recording, options: ReadOptions, vouched: bool) -> tuple[C
     asked: dict[ChannelKind, Sequence[str] | None] = {"eog": options.eog, "eeg": options.channels}
     for chosen, wanted in asked.items():
         if wanted is not None:
+            if options.usual_channels is not None:
+                # These are a decoder's channels, and it decides what follows if some are absent.
+                wanted = present(own_names(recording, wanted), names)
             kinds = with_kind(kinds, chosen, channel_rows(recording, wanted, "The recording"))
     return tuple(kinds)
 
@@ -96,16 +101,19 @@ def cleaned(
     notices = list(recording.notices)
     recording = replace(recording, kinds=_kinds(recording, options, vouched))
     eeg = np.array([kind == "eeg" for kind in recording.kinds], bool)
-    if not eeg.all() and options.channels is None:
-        others = list(np.array(recording.channels, object)[~eeg])
+    unused = zip(recording.channels, eeg, strict=True)
+    others = [name for name, is_eeg in unused if not (is_eeg or name in recording.bads)]
+    if others and options.channels is None:
         shown = others[:_MOST_NAMES_SHOWN] + ["..."] * (len(others) > _MOST_NAMES_SHOWN)
         notices.append(f"Not taken for EEG: {', '.join(shown)}. data.channels overrides.")
     factor = unit_factor(recording.signal[eeg], assumed_unit, options, notices)
     with np.errstate(over="ignore", invalid="ignore"):
         signal = (recording.signal * factor).astype(np.float32, order="C")
     _mark_gaps(signal, eeg)
-    channels = renamed(recording, options)
-    return replace(recording, signal=signal, channels=channels, notices=tuple(notices))
+    channels = tuple(map(printable, renamed(recording, options)))
+    pairs = zip(recording.channels, channels, strict=True)
+    bads = tuple(new for old, new in pairs if old in recording.bads)
+    return replace(recording, signal=signal, channels=channels, notices=tuple(notices), bads=bads)
 
 
 def suspect_channels(recording: Recording, signal: np.ndarray) -> dict[str, str]:
@@ -117,10 +125,11 @@ def suspect_channels(recording: Recording, signal: np.ndarray) -> dict[str, str]
     }
     steps = {name: typical_step(row) for name, row in rows.items()}
     usual = float(np.median([step for step in steps.values() if step > 0] or [np.nan]))
-    suspects, seen = {}, dict[bytes, str]()
+    suspects, seen = dict.fromkeys(recording.bads, BAD), dict[bytes, str]()
+    faults = dict(zip(recording.channels, signal_faults(signal), strict=True))
     for name, row in rows.items():
-        if np.isnan(steps[name]):
-            suspects[name] = "flat"
+        if faults[name] or np.isnan(steps[name]):
+            suspects[name] = faults[name] or "flat"
         elif (twin := seen.setdefault(row.tobytes(), name)) != name:
             suspects[name] = f"a copy of {twin}"
         elif np.isin(row, [np.nanmin(row), np.nanmax(row)]).mean() > 0.05:
