@@ -71,3 +71,13 @@ def test_runs_that_share_no_channel_are_refused():
     runs = [noise_recording(), noise_recording(channels=("O1", "O2", "Oz"), run="2")]
     with pytest.raises(tb.InputError, match="absent in run 2: C3, Cz, C4"):
         make_trials(runs, WINDOW)
+
+
+@pytest.mark.parametrize("reading", [{}, {"channels": w.NAMES}])
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_decoder_refuses_a_run_without_one_of_its_channels(fault, reading):
+    trials = make_trials(read(w.raw(), w.EVENTS), WINDOW)
+    model = tb.Pipeline(tb.LogVariance(), tb.LDA()).fit(trials.signals(), trials.y)
+    decoder = tb.Decoder.of(model, trials, {"events": w.EVENTS, **reading})
+    with pytest.raises(tb.InputError, match=rf"Cz \({fault} in run 1\).*missing=fill"):
+        decoder.predict(spoilt(fault))

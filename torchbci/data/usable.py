@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchbci.channels import channel_key, locate
+from torchbci.core.info import shown
 from torchbci.data.recording import ChannelKind, Recording, own_names
 from torchbci.errors import InputError
 
@@ -53,7 +54,9 @@ def channel_faults(run: Sequence[Recording], names: Sequence[str]) -> dict[str, 
             faults |= {name: ABSENT for name in names if name not in rows}
             alive -= {name for name, why in faults.items() if why in (ABSENT, BAD)}
         # Among stored trials, a channel is alive once one of them shows it to be.
-        unsure = [name for name in rows if name not in alive and faults.get(name) not in (ABSENT, BAD)]
+        unsure = [
+            name for name in rows if name not in alive and faults.get(name) not in (ABSENT, BAD)
+        ]
         seen = signal_faults(part.signal) if unsure else []
         for name in unsure:
             if why := seen[rows[name]]:
@@ -105,7 +108,9 @@ def fault_text(recordings: Sequence[Recording], names: Sequence[str]) -> str:
     """Such as "C3 (flat in run 2)"; empty if all runs can supply all the named channels."""
     runs = runs_of(recordings)
     groups = _grouped([channel_faults(run, names) for run in runs], _run_names(runs))
-    return "; ".join(f"{', '.join(own)} ({why} {_in_runs(at)})" for (why, at), own in groups.items())
+    return "; ".join(
+        f"{', '.join(own)} ({why} {_in_runs(at)})" for (why, at), own in groups.items()
+    )
 
 
 def _candidates(runs: Sequence[Sequence[Recording]], kind: ChannelKind) -> list[str]:
@@ -134,6 +139,16 @@ def is_dead(run: Sequence[Recording], names: Sequence[str]) -> bool:
     """Whether a run holds no signal at all in these channels."""
     reasons = [*channel_faults(run, names).values()]
     return len(reasons) == len(names) and bool({NAN, FLAT} & {*reasons})
+
+
+def require_channels(recordings: Sequence[Recording], names: Sequence[str]) -> None:
+    """Raise unless each run that has a signal can supply all of a decoder's channels."""
+    alive = [part for run in runs_of(recordings) if not is_dead(run, names) for part in run]
+    if faults := fault_text(alive, names):
+        raise InputError(
+            f"The recording lacks the channels {faults}, which the decoder needs. It has "
+            f"{shown(alive[0].channels)}. missing=fill estimates them from the other channels."
+        )
 
 
 def usable_channels(

@@ -131,7 +131,12 @@ def check_model(model: Step, info: SignalInfo, classes: tuple[str, ...]) -> None
     run = Recording(noise, info.sfreq, names, all_eeg(len(names)), (margin - info.tmin,), (None,))
     trial = make_trials([run], (info.tmin, info.tmax), channels=info.channels, eog=info.eog or ())
     # The tensor path needs no compilation.
-    with torch.no_grad(), tensor_path(), Drift().following(), warnings.catch_warnings(action="ignore"):
+    with (
+        torch.no_grad(),
+        tensor_path(),
+        Drift().following(),
+        warnings.catch_warnings(action="ignore"),
+    ):
         try:
             count = model(trial.signals(with_eog=True)).shape[-1]
         except DivergenceError:

@@ -20,6 +20,7 @@ from torchbci.data.pooling import aligned
 from torchbci.data.reading import format_of, read
 from torchbci.data.recording import Recording
 from torchbci.data.trials import Trials, remarks
+from torchbci.data.usable import require_channels
 from torchbci.decoding.export import export_model
 from torchbci.decoding.files import read_decoder, write_decoder
 from torchbci.decoding.memory import Memory, capacity
@@ -145,6 +146,8 @@ class Decoder:
             )
         elif not isinstance(recordings, list | tuple):
             recordings = read(source, **self.read_options(source, options))
+        cued = [recording for recording in recordings if recording.onsets or recording.baseline]
+        require_channels(cued, [*self.channels, *self.eog])
         return make_trials(
             recordings,
             self.window,

@@ -9,12 +9,15 @@ from typing import Any
 import safetensors.torch
 from safetensors import SafetensorError
 
+from torchbci.core.info import SignalInfo
 from torchbci.core.step import Step
+from torchbci.decoding.checks import check_description, check_model
 from torchbci.decoding.memory import Memory, as_pipeline
 from torchbci.errors import InputError
 from torchbci.specs.building import build
 from torchbci.specs.describing import describe, for_storage
 from torchbci.storage import check_format, read_json, write_atomically, writing
+from torchbci.text import printable
 from torchbci.training.named import trusting
 
 # Version 2 may leave settings to the description that is noted among the tensors.
@@ -73,6 +76,10 @@ def _read_memory(folder: Path, description: Mapping[str, Any], model: Step) -> M
     return memory
 
 
+def _names(stored: Sequence[Any]) -> tuple[str, ...]:
+    return tuple(printable(str(name)) for name in stored)
+
+
 def read_decoder(folder: Path, trust: Sequence[Any]) -> dict[str, Any]:
     """The fields of a stored decoder. Only what is in ``trust`` may be imported."""
     if not (folder / _DESCRIPTION).is_file():
@@ -82,6 +89,7 @@ def read_decoder(folder: Path, trust: Sequence[Any]) -> dict[str, Any]:
     description: dict[str, Any] = read_json(folder / _DESCRIPTION)
     check_format(description, FORMAT_VERSION, folder / _DESCRIPTION)
     try:
+        check_description(description)
         tensors = _verified(folder / _TENSORS, description)
         with trusting(trust):
             model = build(description["model"], {})
@@ -89,13 +97,17 @@ def read_decoder(folder: Path, trust: Sequence[Any]) -> dict[str, Any]:
                 raise InputError("its model is not a step.")
             model.load_state_dict(safetensors.torch.load(tensors))
         start, end = map(float, description["window"])
+        names = {key: _names(description[key]) for key in ("channels", "classes", "eog")}
+        info = SignalInfo(float(description["sfreq"]), start, end, names["channels"], names["eog"])
+        with trusting(trust):
+            check_model(model.eval(), info, names["classes"])
         return {
-            "model": model.eval(),
-            "sfreq": float(description["sfreq"]),
+            "model": model,
+            "sfreq": info.sfreq,
             "window": (start, end),
             "reading": dict(description["reading"]),
             "align": bool(description["align"]),
-            **{key: tuple(map(str, description[key])) for key in ("channels", "classes", "eog")},
+            **names,
             "memory": _read_memory(folder, description, model),
         }
     except (
