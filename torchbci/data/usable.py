@@ -131,7 +131,8 @@ def _training_faults(run: Sequence[Recording], names: Sequence[str]) -> dict[str
             faults.setdefault(name, "not taken for EEG")
         elif row is not None and faults.get(name) == BAD:
             del faults[name]
-            faults |= {name: why for why in signal_faults(first.signal[[row]]) if why}
+            if why := signal_faults(first.signal[[row]])[0]:
+                faults[name] = why
     return faults
 
 

@@ -63,8 +63,9 @@ def _check_settings(spec: Any, entry: str) -> None:
                 _check_settings(inner, f"{entry}.{key}")
     elif type(spec) is float and math.isnan(spec):
         raise _wrong(entry, spec, "a number")
-    elif _is_number(spec) and abs(spec) > _LARGEST_SIZE:
-        if type(spec) is int or entry.endswith(("sfreq", "seconds", "window", "tmin")):
+    elif type(spec) in (int, float) and abs(spec) > _LARGEST_SIZE:
+        is_size = type(spec) is int or entry.endswith(("sfreq", "seconds", "window", "tmin"))
+        if is_size:
             raise _wrong(entry, spec, f"at most {_LARGEST_SIZE:,}")
 
 
