@@ -9,6 +9,7 @@ import torch
 import torchbci as tb
 from tests.helpers import refusal
 from torchbci.cli.main import main
+from torchbci.functional.logarithm_by_products import logarithm_by_products
 from torchbci.specs.recipes import build_models, pipeline_spec, shipped_recipe
 
 
@@ -42,7 +43,9 @@ def test_a_program_from_the_command_line(trials, tmp_path, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["csp_lda", "fbcsp", "eegnet", "shallow", "csp_eegnet", "network"])
+@pytest.mark.parametrize(
+    "name", ["csp_lda", "fbcsp", "tangent_lr", "auto", "eegnet", "shallow", "csp_eegnet", "network"]
+)
 def test_onnx_runtime_gives_the_scores_of_real_trials(name, real_data, tmp_path):
     import onnxruntime
 
@@ -58,9 +61,9 @@ def test_onnx_runtime_gives_the_scores_of_real_trials(name, real_data, tmp_path)
 
 @pytest.mark.slow
 def test_a_step_without_a_form_in_onnx_is_named(trials, tmp_path):
-    model = tb.Pipeline(tb.Covariance("oas"), tb.TangentSpace(), tb.LogisticRegression())
+    model = tb.Pipeline(tb.AdaptiveSpatialFilter(), tb.LogVariance(), tb.LDA())
     decoder = tb.Decoder.of(model.fit(trials.signals(), trials.y), trials)
-    with pytest.raises(tb.InputError, match=r"'tangentspace' \(TangentSpace\) has no form in ONNX"):
+    with pytest.raises(tb.InputError, match=r"\(AdaptiveSpatialFilter\) has no form in ONNX"):
         decoder.export(tmp_path / "model.onnx")
     assert not (tmp_path / "model.onnx").exists()
 
@@ -69,3 +72,12 @@ def test_a_decoder_that_adapts_is_refused(trials, tmp_path):
     model = tb.adapting(tb.make_pipeline("csp_lda")).fit(trials.signals(), trials.y)
     with pytest.raises(tb.InputError, match="Recentre"):
         tb.Decoder.of(model, trials).export(tmp_path / "model.pt2")
+
+
+@pytest.mark.parametrize(("decades", "error"), [(0, 1e-7), (4, 1e-7), (8, 1e-5), (11, 1e-2)])
+def test_the_logarithm_for_onnx_is_that_of_the_eigenvalues(decades, error):
+    vectors = torch.linalg.qr(torch.randn(3, 20, 20, dtype=torch.float64)).Q
+    values = 1e3 * torch.logspace(-decades, 0, 20, dtype=torch.float64)
+    found = logarithm_by_products(vectors * values @ vectors.mT)
+    torch.testing.assert_close(found, vectors * values.log() @ vectors.mT, rtol=0, atol=error)
+    assert logarithm_by_products(vectors[..., :5] @ vectors[..., :5].mT).isfinite().all()

@@ -49,16 +49,16 @@ def _quietly() -> Iterator[None]:
         logging.disable(before)
 
 
-def _recorded(module: nn.Module, x: Tensor) -> Any:
-    return torch.export.export(
-        module, (x,), dynamic_shapes=({0: torch.export.Dim.AUTO},), strict=False
-    )
+def _any_number_of_trials() -> Any:
+    return ({0: torch.export.Dim.AUTO},)
 
 
 def _as_program(
     module: nn.Module, x: Tensor, facts: Mapping[str, Any]
 ) -> tuple[bytes, Callable[[Tensor], Tensor]]:
-    program = _recorded(module, x)
+    program = torch.export.export(
+        module, (x,), dynamic_shapes=_any_number_of_trials(), strict=False
+    )
     torch.export.save(program, file := io.BytesIO(), extra_files={"torchbci": json.dumps(facts)})
     return file.getvalue(), program.module()
 
@@ -69,7 +69,9 @@ def _as_onnx(
     import onnxruntime
 
     names: Any = {"input_names": ["signals"], "output_names": ["scores"]}
-    converted: Any = torch.onnx.export(_recorded(module, x), (x,), dynamo=True, **names)
+    converted: Any = torch.onnx.export(
+        module, (x,), dynamo=True, dynamic_shapes=_any_number_of_trials(), **names
+    )
     converted.model.metadata_props["torchbci"] = json.dumps(facts)
     content = converted.model_proto.SerializeToString()
     options = onnxruntime.SessionOptions()

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbci.functional.backend import needs_derivative
+from torchbci.functional.backend import is_recording, needs_derivative
 from torchbci.functional.derivatives import at_optimum, no_derivatives
 from torchbci.functional.iteration import State, iterate
 from torchbci.functional.linalg import (
@@ -17,6 +17,7 @@ from torchbci.functional.linalg import (
     symmetrize,
     trace,
 )
+from torchbci.functional.logarithm_by_products import logarithm_by_products
 from torchbci.functional.precision import safe_divide
 from torchbci.functional.weighting import mix_matrices, scatter
 
@@ -28,6 +29,8 @@ def _floored(values: Tensor) -> Tensor:
 
 def logarithm(matrix: Tensor) -> Tensor:
     """Of covariances; eigenvalues that are lost in rounding are floored."""
+    if is_recording() and torch.onnx.is_in_onnx_export():
+        return logarithm_by_products(matrix)
     return matrix_function(
         matrix,
         lambda v: _floored(v).log(),
