@@ -81,6 +81,8 @@ def check(function, args, kwargs):
         if lacks_float64() and is_remote(source) and dtype in WIDE:
             refuse("One copy from this device to float64 may write nothing.")
         return
+    if name == "constant_pad_nd" and lacks_float64() and args[0].ndim > 4:
+        refuse("Padding a tensor of more than four axes may corrupt it.")
     # Indices may come from the host, and so may a single number that is only read.
     operands = tensors_in((args[0], args[2:], kwargs) if name in INDEXING else (args, kwargs))
     local = [tensor for tensor in operands if not is_remote(tensor)]

@@ -52,6 +52,28 @@ def stopping_on(*signals: signal.Signals) -> Iterator[None]:
             signal.signal(number, handler)
 
 
+@contextmanager
+def signals_held() -> Iterator[None]:
+    """Handle Ctrl-C and SIGTERM only after this block.
+
+    Python drops an exception that a handler raises in a finaliser or in a callback from C. The run
+    would then go on, and the interrupted code be left half done.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    handlers = {n: handler for n in numbers if callable(handler := signal.getsignal(n))}
+    held = []
+    try:
+        for number in handlers:
+            signal.signal(number, lambda *received: held.append(received))
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for received in held:
+            handlers[received[0]](*received)
+
+
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
     """A signal handler raises in whatever code is running, which may reword the exception."""
     seen = set()

@@ -38,7 +38,7 @@ def counting_with_fused_solver():
     try:
         with (
             patch.object(smo_kernels, "gpu_kernels_allowed", lambda *_: True),
-            patch.object(smo_kernels, "fused_solver_works", lambda *_: True),
+            patch.object(smo_kernels, "fused_solver_fault", lambda *_: None),
             patch.object(smo_kernels, "solve_fused", solve_fused),
             tensor_path(),
             count,

@@ -41,7 +41,7 @@ def main():
         "linear": compare(problems(24, None, 0.3)),
         "no trial on the margin": compare(problems(20, 1.0, 1e-6)),
         "stopped": compare(problems(24, 1.0, 1.0), max_iter=8),
-        "self-check": smo_kernels.fused_solver_works(
+        "self-check": smo_kernels.fused_solver_fault(
             torch.device("cpu"), solve_with_tensors, True, 32
         ),
     }

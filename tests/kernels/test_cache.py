@@ -34,7 +34,7 @@ AFTER_AHEAD = """
 from torchbci.kernels import ahead, jit
 ahead._cores = lambda: 2
 assert ahead.compile_ahead().wait() == 0 and ahead.compile_ahead() is None
-jit._Announcer.on_start = lambda self, event: print("compiled", event.data["dispatcher"])
+jit.announce_compiling = lambda: print("compiled")
 
 import torchbci as tb
 trials = tb.data.Simulated(trials_per_class=10).trials(1)

@@ -29,7 +29,7 @@ def interpreted():
 
 def test_the_interpreted_kernel_equals_the_tensor_path(interpreted):
     results = dict(interpreted)
-    assert results.pop("self-check") is True
+    assert results.pop("self-check") is None
     for name, found in results.items():
         # In float64 both take the same steps; in float32 they agree to the tolerance.
         most = 5e-3 if "float32" in name else 1e-8
@@ -90,10 +90,10 @@ def test_a_solver_that_fails_its_check_gives_way_with_one_warning(solver, cause,
     monkeypatch.setattr(smo_kernels, "kernels_allowed", lambda *_: False)
     monkeypatch.setattr(smo_kernels, "gpu_kernels_allowed", lambda *_: True)
     monkeypatch.setattr(smo_kernels, "solve_fused", solver)
-    smo_kernels.fused_solver_works.cache_clear()
+    smo_kernels.fused_solver_fault.cache_clear()
     with pytest.warns(RuntimeWarning, match=f"self-check.*{cause}") as warned:
         fits = [tb.SVM().fit(x, y)(x) for _ in range(2)]
-    smo_kernels.fused_solver_works.cache_clear()
+    smo_kernels.fused_solver_fault.cache_clear()
     assert len(warned) == 1 and all(torch.equal(fit, expected) for fit in fits)
 
 

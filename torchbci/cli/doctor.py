@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,8 @@ from typing import TYPE_CHECKING, Any
 import torchbci
 from torchbci.cli.main import describe_error
 from torchbci.errors import InputError
+from torchbci.kernels.failure import in_one_line
+from torchbci.stopping import raise_if_fatal
 
 if TYPE_CHECKING:
     import torch
@@ -31,7 +34,8 @@ def usage() -> str:
 
 Print versions and devices, then check that a device gives the CPU's answers, with both timings.
 By default that is the first GPU. On the CPU, the compiled kernels are checked against the tensor
-path. The output suits a bug report. The status is 1 if a check fails."""
+path, also where a GPU does not work. The output suits a bug report. The status is 1 if a check
+fails."""
 
 
 def _version(package: str) -> str:
@@ -41,30 +45,86 @@ def _version(package: str) -> str:
         return "not installed"
 
 
-def _machine() -> dict[str, str]:
-    import torch
-
-    from torchbci.engine.devices import present_devices
-    from torchbci.kernels import smo
+def _kernel_cache() -> str:
+    from torchbci.kernels import cpu
     from torchbci.kernels.jit import cache_folder
 
-    facts = {"torchbci": torchbci.__version__, "python": platform.python_version()}
-    facts |= {"system": platform.platform()} | {name: _version(name) for name in _PACKAGES}
-    folder = cache_folder(smo._solve_each) or "no folder is writable; set NUMBA_CACHE_DIR"
-    facts["kernel cache"] = str(folder).replace(f"{Path.home()}{os.sep}", f"~{os.sep}")
-    facts["cpu"] = (
+    folder = cache_folder(cpu.smo._solve_each) or "no folder is writable; set NUMBA_CACHE_DIR"
+    return str(folder).replace(f"{Path.home()}{os.sep}", f"~{os.sep}")
+
+
+def _processor() -> str:
+    import torch
+
+    return (
         f"{platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, "
         f"{os.cpu_count()} cores, {torch.get_num_threads()} in use"
     )
-    for name in present_devices()[:-1]:
-        facts[name] = "present"
-        if name.startswith("cuda"):
-            card = torch.cuda.get_device_properties(name)
-            facts[name] = (
-                f"{card.name}, sm_{card.major}{card.minor}, {card.total_memory / 2**30:.0f} GB, "
-                f"CUDA {torch.version.cuda}"
-            )
-    return facts
+
+
+def _cuda() -> str:
+    """With too old a driver, torch may count no card and only warn."""
+    import torch
+
+    if torch.version.cuda is None:
+        return "not in this build of torch"
+    state = "available" if torch.cuda.is_available() else "not available"
+    return f"{torch.version.cuda} in this build of torch, {state}"
+
+
+def _gpu(name: str) -> str:
+    import torch
+
+    from torchbci.engine.devices import device_fault
+
+    found = "present"
+    if name.startswith("cuda"):
+        card = torch.cuda.get_device_properties(name)
+        found = f"{card.name}, sm_{card.major}{card.minor}, {card.total_memory / 2**30:.0f} GB"
+    return f"{found}; FAILED: {fault}" if (fault := device_fault(name)) else found
+
+
+def _fused_solver(name: str) -> str:
+    from torchbci.engine.devices import solver_fault
+
+    fault = solver_fault(name)
+    return f"FAILED: {fault} (it needs Triton and a C compiler)" if fault else f"works on {name}"
+
+
+def _tell(subject: str, find: Callable[[], str]) -> None:
+    """Print a fact, or what was raised in its place, and the warnings that came with it."""
+    with warnings.catch_warnings(record=True) as warned:
+        try:
+            fact = find()
+        except Exception as error:
+            raise_if_fatal(error)
+            fact = f"FAILED: {in_one_line(error)}"
+    print(f"{subject:<14}{fact}", flush=True)
+    _print_warnings(warned)
+
+
+def _print_warnings(warned: list[warnings.WarningMessage]) -> None:
+    for message in dict.fromkeys(str(warning.message) for warning in warned):
+        print(f"  warning: {message}")
+
+
+def _describe_machine() -> None:
+    """The versions come first, since they need no import that could fail."""
+    facts = {"torchbci": torchbci.__version__, "python": platform.python_version()}
+    facts |= {"system": platform.platform()} | {name: _version(name) for name in _PACKAGES}
+    for subject, fact in facts.items():
+        print(f"{subject:<14}{fact}", flush=True)
+    _tell("kernel cache", _kernel_cache)
+    _tell("cpu", _processor)
+    _tell("cuda", _cuda)
+
+    from torchbci.engine.devices import device_fault, present_devices
+
+    gpus = present_devices()[:-1]
+    for name in gpus:
+        _tell(name, partial(_gpu, name))
+    if working := [name for name in gpus if name.startswith("cuda") and not device_fault(name)]:
+        _tell("fused solver", partial(_fused_solver, working[0]))
 
 
 def _timed(job: Callable[[Any], Any], device: "torch.device") -> tuple[Any, float]:
@@ -90,14 +150,14 @@ def _check(name: str, device: "torch.device") -> bool:
                 found, seconds = _timed(check.job, device)
         # Whatever a driver or a compiler raises belongs in the report.
         except Exception as error:
+            raise_if_fatal(error)
             print(f"{name:<26}FAILED: {describe_error(error)}", flush=True)
             return False
     difference = float((found - expected).norm() / expected.norm())
     passed = difference <= check.tolerance
     figures = f"{1000 * cpu_seconds:.0f} ms", f"{1000 * seconds:.0f} ms", f"{difference:.0e}"
     print(_ROW.format(name, *figures, "ok" if passed else "DIFFERS"), flush=True)
-    for message in dict.fromkeys(str(warning.message) for warning in warned):
-        print(f"  warning: {message}")
+    _print_warnings(warned)
     return passed
 
 
@@ -107,20 +167,23 @@ def run(arguments: list[str]) -> None:
         key, _, name = argument.partition("=")
         if key != "device" or not name:
             raise InputError(f"doctor takes only device=auto|cpu|cuda|mps, got {argument!r}.")
-    for key, value in _machine().items():
-        print(f"{key:<14}{value}")
+    _describe_machine()
 
     from torchbci.cli.device_checks import CHECKS
-    from torchbci.engine.devices import explain_device
+    from torchbci.engine.devices import device_fault, explain_device
+    from torchbci.functional.backend import kernel_fault
 
-    choice = explain_device(name)
+    choice, failed = explain_device(name), []
+    if choice.device.type != "cpu" and device_fault(str(choice.device)):
+        failed.append(f"starting {choice.device}")
+        choice = explain_device("cpu")._replace(reason=f"{choice.device} does not work")
     other = "tensor path" if choice.device.type == "cpu" else str(choice.device)
     print(f"\n{choice}\n{_ROW.format('check', 'cpu', other, 'difference', '').rstrip()}")
-    failed = []
     for check in CHECKS:
         if time.monotonic() - start > _LAST_START:
             print(f"{check:<26}skipped for lack of time; run again, now that kernels are compiled")
         elif not _check(check, choice.device):
             failed.append(check)
+    failed += ["compiling the CPU kernels"] * (kernel_fault() is not None)
     if failed:
         raise InputError(f"These checks failed on {choice.device}: {', '.join(failed)}.")

@@ -36,12 +36,14 @@ With every=, slide over the whole signal as torchbci live would. That needs no c
 
 
 def configured_decoder(config: Config) -> "Decoder":
-    """The decoder that ``model`` names, on the device."""
+    """The decoder that ``model`` names, on a device that is chosen as for training."""
     from torchbci.decoding.decoder import load
-    from torchbci.engine.devices import choose_device
+    from torchbci.engine.devices import explain_device
 
     decoder = load(config["model"], trust=config.get("trust") or ())
-    decoder.model.to(choose_device(str(config["device"])))
+    choice = explain_device(str(config["device"]), [decoder.model])
+    print(choice, flush=True)
+    decoder.model.to(choice.device)
     return decoder
 
 

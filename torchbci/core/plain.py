@@ -15,6 +15,10 @@ from torchbci.functional.derivatives import no_derivatives
 
 _BatchNorm = nn.modules.batchnorm._BatchNorm
 
+_DROPOUTS = (
+    nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout,
+)  # fmt: skip
+
 
 def output_info(x: Tensor, out: Tensor) -> SignalInfo:
     """A plain module is taken to keep the names and times of the axes whose size it keeps."""
@@ -61,9 +65,7 @@ def _apply_apart(module: nn.Module, x: Tensor, used: Tensor) -> Any:
     if list(module.buffers()) and len(x) == len(used) and used.sum() > 1:
         with torch.no_grad():
             module(x[used])
-    dropouts = [
-        m for m in module.modules() if isinstance(m, nn.modules.dropout._DropoutNd) and m.training
-    ]
+    dropouts = [m for m in module.modules() if isinstance(m, _DROPOUTS) and m.training]
     with evaluating(module):
         for dropout in dropouts:
             dropout.train()

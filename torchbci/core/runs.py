@@ -6,12 +6,12 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchbci.core.info import UNKNOWN, SignalInfo
 from torchbci.errors import InputError
 from torchbci.functional.backend import kernels_allowed
 from torchbci.functional.derivatives import with_shortcut
+from torchbci.functional.padding import pad
 
 # Segments are joined up to this many values. The CPU's kernels gain only on small ones.
 _BATCH_VALUES, _KERNEL_BATCH_VALUES = 2**22, 2**18

@@ -10,6 +10,11 @@ from torch import nn
 
 from torchbci.core.walk import all_parts
 from torchbci.errors import InputError
+from torchbci.functional.smo import solve_with_tensors
+from torchbci.functional.smo_kernels import fused_solver_fault
+from torchbci.kernels.failure import in_one_line
+from torchbci.modules.svm import SVM
+from torchbci.stopping import raise_if_fatal
 
 # The CPU's kernels finish a smaller search in well under a second.
 _FITS_WORTH_A_GPU = 20_000
@@ -27,14 +32,14 @@ class DeviceChoice(NamedTuple):
 
 
 def present_devices() -> list[str]:
-    """CUDA devices first, and the CPU last."""
+    """CUDA devices first, and the CPU last. A device that is present need not work."""
     cuda = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
     return [*cuda, *["mps"] * torch.backends.mps.is_available(), "cpu"]
 
 
 @cache
-def _fault(device: str) -> str | None:
-    """Why a device cannot do a small fit: a card may be too old or too new for torch's build."""
+def device_fault(device: str) -> str | None:
+    """Why a device cannot do a small fit: its driver or its card may not suit torch's build."""
 
     def solve(x: torch.Tensor) -> torch.Tensor:
         factor = torch.linalg.cholesky_ex(x @ x.mT).L
@@ -43,9 +48,15 @@ def _fault(device: str) -> str | None:
     x = torch.eye(4, 6, device="cpu") + torch.linspace(0, 0.5, 6, device="cpu")
     try:
         return None if torch.allclose(solve(x.to(device)), solve(x), atol=1e-2) else "wrong results"
-    # A build without the device's backend says so by an assertion.
-    except (RuntimeError, AssertionError) as error:
-        return str(error).strip().partition("\n")[0]
+    # Drivers and builds have no one error: a build without the backend fails an assertion.
+    except Exception as error:
+        raise_if_fatal(error)
+        return in_one_line(error)
+
+
+def solver_fault(device: str) -> str | None:
+    """Why the fused SVM solver does not work on a CUDA device."""
+    return fused_solver_fault(torch.device(device), solve_with_tensors)
 
 
 def _is_network(part: nn.Module) -> bool:
@@ -61,11 +72,15 @@ def _fits(part: Any) -> int:
     return prod(map(len, part.grid.values())) * (folds if isinstance(folds, int) else _USUAL_FOLDS)
 
 
-def _suits(kind: str, models: Iterable[nn.Module] | None) -> tuple[bool, str]:
-    """Whether this kind of GPU is the place for these models, and why."""
-    if models is None:
+def _searches_svms(part: Any) -> bool:
+    has_svm = (isinstance(step, SVM) for step in all_parts(part))
+    return _fits(part) >= _FITS_WORTH_A_GPU and any(has_svm)
+
+
+def _suits(kind: str, parts: list[nn.Module] | None) -> tuple[bool, str]:
+    """Whether this kind of GPU is the place for models with these parts, and why."""
+    if parts is None:
         return True, "the first GPU"
-    parts = [part for model in models for part in all_parts(model)]
     fits = max(map(_fits, parts), default=0)
     if fits >= _FITS_WORTH_A_GPU:
         if kind == "cuda":
@@ -89,11 +104,14 @@ def explain_device(name: str = "auto", models: Iterable[nn.Module] | None = None
     cpu, first = torch.device("cpu"), torch.device(present[0])
     if first == cpu:
         return DeviceChoice(cpu, "no GPU was found")
-    is_suited, reason = _suits(first.type, models)
+    parts = None if models is None else [part for model in models for part in all_parts(model)]
+    is_suited, reason = _suits(first.type, parts)
     if not is_suited:
         return DeviceChoice(cpu, f"{reason}; device={first.type} overrides this")
-    if fault := _fault(present[0]):
+    if fault := device_fault(present[0]):
         return DeviceChoice(cpu, f"{first} failed a small test: {fault}")
+    if any(map(_searches_svms, parts or ())) and (fault := solver_fault(present[0])):
+        return DeviceChoice(cpu, f"an SVM search on {first} needs Triton, which failed: {fault}")
     return DeviceChoice(first, reason)
 
 

@@ -1,5 +1,6 @@
 """The choice between the tensor path and a compiled CPU kernel."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
@@ -7,12 +8,15 @@ from contextvars import ContextVar
 import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses import FakeTensor
 from torch.autograd import forward_ad
 
+from torchbci import fixes
 from torchbci.errors import InputError
+from torchbci.kernels.failure import KernelError
 
+_internals = fixes.torch_internals()
 _kernels_allowed = ContextVar("kernels_allowed", default=True)
+_kernel_fault: str | None = None
 
 
 @contextmanager
@@ -33,6 +37,31 @@ def tensor_path() -> Iterator[None]:
         _kernels_allowed.reset(token)
 
 
+@contextmanager
+def trying_kernel() -> Iterator[None]:
+    """If a CPU kernel cannot be had, leave this block for the tensor path that follows it.
+
+    One notice says so, and no CPU kernel is tried again.
+    """
+    global _kernel_fault
+    try:
+        yield
+    except KernelError as error:
+        if _kernel_fault is None:
+            _kernel_fault = str(error)
+            warnings.warn(
+                f"A CPU kernel cannot be compiled or loaded ({error}). The tensor path takes over, "
+                "which is slower. torchbci doctor lists the installed versions.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+
+def kernel_fault() -> str | None:
+    """Why the CPU kernels were given up, if they were."""
+    return _kernel_fault
+
+
 def path_on(device: torch.device) -> AbstractContextManager[None]:
     """Within this block `kernels_allowed` answers for a device, even with no tensor at hand."""
     return nullcontext() if device.type == "cpu" else tensor_path()
@@ -41,11 +70,7 @@ def path_on(device: torch.device) -> AbstractContextManager[None]:
 def is_recording() -> bool:
     """Whether this call is being recorded as a graph, to be replayed on other input."""
     # Dynamo takes the first test for a constant, and never meets the others.
-    return (
-        torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
-        or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
-    )
+    return torch.compiler.is_compiling() or torch.jit.is_tracing() or _internals.is_making_fx()
 
 
 def is_concrete(*tensors: Tensor) -> bool:
@@ -61,14 +86,9 @@ def is_concrete(*tensors: Tensor) -> bool:
         >>> tb.functional.is_concrete(torch.ones(3, device="meta"))
         False
     """
-    if is_recording() or torch._C._are_functorch_transforms_active():
+    if is_recording() or _internals.is_transforming() or _internals.is_faking():
         return False
-    if torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None:
-        return False
-    return not any(
-        x.is_meta or isinstance(x, FakeTensor) or torch._C._functorch.is_legacy_batchedtensor(x)
-        for x in tensors
-    )
+    return not any(map(_internals.lacks_values, tensors))
 
 
 def is_ordinary(*tensors: Tensor) -> bool:
@@ -95,9 +115,7 @@ def peek(x: Tensor) -> Tensor:
             "A fit looks at its data to decide what to do, so it cannot be traced or exported. "
             "Fit first, and record the fitted step."
         )
-    while torch._C._functorch.is_functorch_wrapped_tensor(x):
-        x = torch._C._functorch.get_unwrapped(x)
-    return x
+    return torch.func.debug_unwrap(x)
 
 
 def expect(condition: Tensor, otherwise: str) -> bool:
@@ -108,15 +126,16 @@ def expect(condition: Tensor, otherwise: str) -> bool:
     """
     if torch.jit.is_tracing():
         return bool(condition)
-    if is_recording() or condition.is_meta or isinstance(condition, FakeTensor):
-        torch._assert_async(condition, otherwise)
+    if is_recording() or _internals.lacks_values(peek(condition)):
+        _internals.assert_in_graph(condition, otherwise)
         return True
     return bool(peek(condition).all())
 
 
 def kernels_allowed(*tensors: Tensor) -> bool:
     """Whether a kernel could read these tensors: plain values on the CPU, outside `tensor_path`."""
-    return is_concrete(*tensors) and _kernels_allowed.get() and all(x.is_cpu for x in tensors)
+    is_readable = is_concrete(*tensors) and all(x.is_cpu for x in tensors)
+    return is_readable and _kernels_allowed.get() and _kernel_fault is None
 
 
 def gpu_kernels_allowed(*tensors: Tensor) -> bool:

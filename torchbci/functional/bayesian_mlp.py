@@ -9,12 +9,12 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchbci.functional.backend import common_shape
 from torchbci.functional.derivatives import no_derivatives
 from torchbci.functional.iteration import State, iterate, where_problems
 from torchbci.functional.linalg import identity_like, solve_positive, trace
+from torchbci.functional.padding import pad
 from torchbci.functional.ridge import signed_targets
 
 _LARGEST_DAMPING = 1e10

@@ -10,17 +10,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
+from torchbci import fixes
 from torchbci.functional.backend import is_ordinary, needs_derivative
 
 Gradients = Sequence[Tensor | None]
+
+_no_forward_mode = fixes.torch_internals().no_forward_mode
 
 
 @contextmanager
 def no_derivatives() -> Iterator[None]:
     """As `torch.no_grad`, which alone would let the tangents of forward mode through."""
-    with torch.no_grad(), forward_ad._set_fwd_grad_enabled(False):
+    with torch.no_grad(), _no_forward_mode():
         yield
 
 

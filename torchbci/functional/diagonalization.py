@@ -7,10 +7,18 @@ import torch
 from torch import Tensor
 
 from torchbci.errors import InputError
-from torchbci.functional.backend import kernel_applies, needs_derivative, peek, to_array
+from torchbci.functional.backend import (
+    kernel_applies,
+    kernel_fault,
+    needs_derivative,
+    peek,
+    to_array,
+    trying_kernel,
+)
 from torchbci.functional.iteration import State, iterate, reachable, warn_of_limit
 from torchbci.functional.linalg import eigh, identity_like, orient
 from torchbci.functional.precision import moved, on_host
+from torchbci.kernels import cpu
 
 # A sweep of tensor operations launches about 40 for each of n rounds. Up to this many entries in
 # all, the kernel on one core is done sooner than a GPU has been handed those.
@@ -64,12 +72,10 @@ def _sweep(rounds: Tensor, rotation: Tensor, matrices: Tensor) -> tuple[Tensor, 
 
 
 def _on_host(matrices: Tensor, max_iter: int, tol: float, name: str) -> Tensor:
-    from torchbci.kernels.jacobi import diagonalize
-
     count, size = matrices.shape[-3:-1]
     flat = on_host(matrices).movedim(-3, -1).reshape(-1, size, size, count)
     pairs, tol = list(chain(*_rounds(size))), reachable(tol, matrices.dtype)
-    rotations, converged = diagonalize(to_array(flat), pairs, max_iter, tol)
+    rotations, converged = cpu.jacobi.diagonalize(to_array(flat), pairs, max_iter, tol)
     if not converged:
         warn_of_limit(name, max_iter)
     rotation = torch.from_numpy(rotations).reshape(*matrices.shape[:-3], size, size)
@@ -87,8 +93,9 @@ def joint_diagonalizer(matrices: Tensor, max_iter: int, tol: float, name: str) -
     if matrices.shape[-1] == 1:
         return torch.ones_like(matrices[..., 0, :, :])
     is_small = not needs_derivative(matrices) and matrices.numel() <= _HOST_ENTRIES
-    if is_small or kernel_applies(matrices):
-        return _on_host(matrices, max_iter, tol, name)
+    if (is_small and kernel_fault() is None) or kernel_applies(matrices):
+        with trying_kernel():
+            return _on_host(matrices, max_iter, tol, name)
     identity = identity_like(matrices).expand_as(matrices[..., 0, :, :])
     rounds = torch.tensor(_rounds(matrices.shape[-1]), device=matrices.device)
     energy = matrices.square().sum((-3, -2, -1)).clamp_min(torch.finfo(matrices.dtype).tiny)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchbci.functional.iteration import State, iterate
 from torchbci.functional.linalg import diagonal, identity_like, solve_positive
+from torchbci.functional.padding import pad
 from torchbci.functional.precision import safe_divide
 from torchbci.functional.weighting import mix_matrices, shares, weighted_mean
 

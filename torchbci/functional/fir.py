@@ -5,9 +5,9 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchbci.functional.iir import extend_oddly
+from torchbci.functional.padding import pad
 from torchbci.functional.precision import (
     full_precision,
     on_host,

@@ -14,6 +14,7 @@ from torchbci.functional.backend import (
     kernels_allowed,
     on_flat_problems,
     to_array,
+    trying_kernel,
 )
 from torchbci.functional.derivatives import Gradients, pull_back, with_shortcut
 from torchbci.functional.precision import (
@@ -24,6 +25,7 @@ from torchbci.functional.precision import (
     result_dtype,
 )
 from torchbci.functional.recursion import BlockFilter
+from torchbci.kernels import cpu
 
 
 def butterworth_bandpass(
@@ -96,9 +98,7 @@ def _checked(sos: Tensor) -> Tensor:
 
 
 def _run_kernel(x: Tensor, sos: Tensor, margin: int, state: Tensor) -> Tensor:
-    from torchbci.kernels.iir import filter_sections
-
-    kernel = partial(filter_sections, margin=margin, state=to_array(state))
+    kernel = partial(cpu.iir.filter_sections, margin=margin, state=to_array(state))
     return on_flat_problems(kernel, (x, 1), (sos, 2))
 
 
@@ -126,8 +126,9 @@ def sosfilt(x: Tensor, sos: Tensor, state: Tensor | None = None) -> tuple[Tensor
     if 0 in x.shape:
         return x.expand(*leading, x.shape[-1]), state
     if kernel_applies(x, sos, state):
-        state = state.double().clone(memory_format=torch.contiguous_format)
-        return _run_kernel(x, sos, 0, state.view(-1, *state.shape[-2:])), state
+        final = state.double().clone(memory_format=torch.contiguous_format)
+        with trying_kernel():
+            return _run_kernel(x, sos, 0, final.view(-1, *final.shape[-2:])), final
     signal = precise(x)
     run = BlockFilter(sos, signal)
     out, last = run(signal, state.flatten(-2))
@@ -183,13 +184,23 @@ def _both_ways(x: Tensor, sos: Tensor, reach: Tensor) -> Tensor:
     return (backwards[..., room:end] + offset).to(x.dtype).flip(-1)
 
 
-def _both_ways_backward(grad: Tensor, x: Tensor, sos: Tensor, margin: int) -> Gradients:
-    from torchbci.kernels.iir import filter_gradients
+def _both_ways_forward(x: Tensor, sos: Tensor, reach: Tensor) -> Tensor:
+    with trying_kernel():
+        return _run_kernel(x, sos, len(reach), sos.new_empty(0, 0, 0))
+    return _both_ways(x, sos, reach)
 
+
+def _both_ways_backward(grad: Tensor, x: Tensor, sos: Tensor, reach: Tensor) -> Gradients:
+    with trying_kernel():
+        return _kernel_gradients(grad, x, sos, len(reach))
+    return pull_back(partial(_both_ways, reach=reach), grad, x, sos)
+
+
+def _kernel_gradients(grad: Tensor, x: Tensor, sos: Tensor, margin: int) -> Gradients:
     leading = grad.shape[:-1]
     inputs = (*flatten_problems(x, leading, 1), *flatten_problems(sos, leading, 2))
-    grad = grad.reshape(-1, grad.shape[-1])
-    found = filter_gradients(tuple(map(to_array, inputs)), margin, to_array(grad), x.requires_grad)
+    given = to_array(grad.reshape(-1, grad.shape[-1]))
+    found = cpu.iir.filter_gradients(tuple(map(to_array, inputs)), margin, given, x.requires_grad)
     of_x, of_sos, of_gain = (torch.from_numpy(a).reshape(leading + a.shape[1:]) for a in found)
     of_sos = of_sos.sum_to_size(sos.shape)
     if sos.requires_grad:
@@ -216,10 +227,10 @@ def sosfiltfilt(x: Tensor, sos: Tensor) -> Tensor:
         torch.Size([3, 480])
     """
     x, sos = x.to(result_dtype(x)), _checked(sos)
-    reach = _reach(sos)
-    definition, margin = partial(_both_ways, reach=reach.to(x.device)), len(reach)
+    reach = _reach(sos).to(x.device)
     if not kernels_allowed(x, sos):
-        return definition(x, sos)
-    _check_length(x, margin)
-    forward = partial(_run_kernel, margin=margin, state=sos.new_empty(0, 0, 0))
-    return with_shortcut(definition, forward, partial(_both_ways_backward, margin=margin), x, sos)
+        return _both_ways(x, sos, reach)
+    _check_length(x, len(reach))
+    ways = _both_ways, _both_ways_forward, _both_ways_backward
+    definition, forward, backward = (partial(way, reach=reach) for way in ways)
+    return with_shortcut(definition, forward, backward, x, sos)

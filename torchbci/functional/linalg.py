@@ -11,9 +11,11 @@ from torchbci.functional.backend import (
     needs_derivative,
     peek,
     to_array,
+    trying_kernel,
 )
 from torchbci.functional.derivatives import change, unknown_remainder, with_shortcut
 from torchbci.functional.precision import moved, on_host, working_dtype
+from torchbci.kernels import cpu
 from torchbci.kernels.threads import map_ranges
 
 Spectral = Callable[[Tensor], Tensor]
@@ -64,17 +66,16 @@ def compiled_eigenpairs(
     """The result of `kernels.eigen.solve`, or None where the tensor path has to serve."""
     if not _suits_kernel(matrix, matrix if metric is None else metric):
         return None
-    from torchbci.kernels.eigen import solve
-
     leading, size = matrix.shape[:-2], matrix.shape[-1]
     metric = matrix.new_empty(0) if metric is None else metric
     ranks = torch.as_tensor(rank, device="cpu").expand(leading).reshape(-1)
     inputs = (matrix.reshape(-1, size, size), metric.reshape(-1, size, size), ranks)
     matrices, metrics, ranks_array = map(to_array, inputs)
-    if (solution := solve(matrices, metrics, ranks_array, count, order)) is None:
-        return None
-    values, rows = map(torch.from_numpy, solution)
-    return values.reshape(*leading, count), rows.reshape(*leading, count, size)
+    with trying_kernel():
+        if solution := cpu.eigen.solve(matrices, metrics, ranks_array, count, order):
+            values, rows = map(torch.from_numpy, solution)
+            return values.reshape(*leading, count), rows.reshape(*leading, count, size)
+    return None
 
 
 def _belongs_on_host(matrix: Tensor) -> bool:
@@ -200,9 +201,8 @@ def matrix_function(
 
 def _all_definite(matrix: Tensor, tolerance: float) -> bool:
     if _suits_kernel(matrix):
-        from torchbci.kernels.factor import all_definite
-
-        return all_definite(to_array(matrix.flatten(0, -3)), tolerance)
+        with trying_kernel():
+            return cpu.factor.all_definite(to_array(matrix.flatten(0, -3)), tolerance)
     floor = tolerance * trace(matrix)[..., None, None]
     return not peek(torch.linalg.cholesky_ex(matrix - floor * identity_like(matrix)).info).any()
 

@@ -2,12 +2,12 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchbci.functional.backend import common_shape, needs_derivative
 from torchbci.functional.derivatives import at_optimum, no_derivatives
 from torchbci.functional.iteration import State, iterate
 from torchbci.functional.linalg import identity_like, rank_tolerance, solve_factored, trace
+from torchbci.functional.padding import pad
 from torchbci.functional.weighting import weighted_mean
 
 

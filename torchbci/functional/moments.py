@@ -16,6 +16,7 @@ from torchbci.functional.backend import (
     kernels_allowed,
     on_flat_problems,
     to_array,
+    trying_kernel,
 )
 from torchbci.functional.derivatives import with_shortcut
 from torchbci.functional.ledoit_wolf import is_ledoit_wolf, ledoit_wolf_amount
@@ -29,6 +30,7 @@ from torchbci.functional.precision import (
     safe_divide,
 )
 from torchbci.functional.weighting import mix_matrices, scatter, shares, weighted_mean
+from torchbci.kernels import cpu
 
 Shrinkage = float | Tensor | Literal["oas", "ledoit_wolf", "lwf"] | None
 
@@ -46,10 +48,10 @@ def _trial_moments(x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _kernel_moments(x: Tensor) -> tuple[Tensor, ...]:
-    from torchbci.kernels.covariance import trial_moments
-
-    flat = trial_moments(to_array(x.reshape(-1, *x.shape[-2:])))
-    return tuple(torch.from_numpy(part.reshape(*x.shape[:-2], *part.shape[1:])) for part in flat)
+    with trying_kernel():
+        flat = cpu.covariance.trial_moments(to_array(x.reshape(-1, *x.shape[-2:])))
+        return tuple(torch.from_numpy(a.reshape(*x.shape[:-2], *a.shape[1:])) for a in flat)
+    return _trial_moments(x)
 
 
 def _moments_backward(grads: tuple[Tensor, Tensor], x: Tensor) -> list[Tensor]:
@@ -173,9 +175,8 @@ def _filtered_power(matrices: Tensor, filters: Tensor) -> Tensor:
     may_compile = kernel_applies(matrices, filters) and matrices.dtype == torch.float64
     problems = common_shape(matrices.shape[:-3], filters.shape[:-2])
     if may_compile and problems.numel() * matrices.shape[-3:].numel() >= _WORTH_A_KERNEL:
-        from torchbci.kernels.quadratic import quadratic_forms
-
-        return on_flat_problems(quadratic_forms, (matrices, 3), (filters, 2))
+        with trying_kernel():
+            return on_flat_problems(cpu.quadratic.quadratic_forms, (matrices, 3), (filters, 2))
     filters = filters.contiguous()
     outer = filters.unsqueeze(-1) * filters.unsqueeze(-2)
     return torch.einsum("...tij,...kij->...tk", matrices, outer).clamp_min(0)

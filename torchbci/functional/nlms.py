@@ -15,9 +15,11 @@ from torchbci.functional.backend import (
     kernels_allowed,
     needs_derivative,
     to_array,
+    trying_kernel,
 )
 from torchbci.functional.derivatives import with_shortcut
 from torchbci.functional.precision import full_precision, precise, precise_like, result_dtype
+from torchbci.kernels import cpu
 
 Normalization = Literal["reference", "joint"]
 
@@ -86,13 +88,13 @@ def _stretch_tensors(
 def _stretch_kernel(
     x: Tensor, weights: Tensor, references: Tensor, step: Tensor, gamma: float, joint: bool
 ) -> tuple[Tensor, Tensor]:
-    from torchbci.kernels.nlms import adapt
-
-    weights = weights.detach().clone(memory_format=torch.contiguous_format)
+    adapted = weights.detach().clone(memory_format=torch.contiguous_format)
     out = x.new_empty(*weights.shape[:2], x.shape[2] - weights.shape[2] // x.shape[1] + 1)
-    arrays = tuple(map(to_array, (x.mT, weights, references, step, out)))
-    adapt(arrays, float(gamma), joint)
-    return out, weights
+    arrays = tuple(map(to_array, (x.mT, adapted, references, step, out)))
+    with trying_kernel():
+        cpu.nlms.adapt(arrays, float(gamma), joint)
+        return out, adapted
+    return _stretch_tensors(x, weights, references, step, gamma, joint, _SHORTEST_BLOCK)
 
 
 def _block_length(*inputs: Tensor) -> int:

@@ -2,13 +2,19 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchbci.errors import InputError
-from torchbci.functional.backend import common_shape, kernel_applies, on_flat_problems
+from torchbci.functional.backend import (
+    common_shape,
+    kernel_applies,
+    on_flat_problems,
+    trying_kernel,
+)
 from torchbci.functional.linalg import identity_like
 from torchbci.functional.moments import Moments, signals_or_moments
+from torchbci.functional.padding import pad
 from torchbci.functional.precision import result_dtype
+from torchbci.kernels import cpu
 
 # Far below any real channel, and above the rounding error of a covariance.
 _FLOOR = 1e-13
@@ -78,9 +84,8 @@ def energy(x: Tensor | Moments) -> Tensor:
 def _filtered_entropy(x: Tensor, filters: Tensor) -> Tensor:
     """Never holds all the filtered signals, which folds and filters make many times ``x``."""
     if kernel_applies(x, filters):
-        from torchbci.kernels.entropy import filtered_entropy
-
-        return on_flat_problems(filtered_entropy, (x, 3), (filters, 2)).to(x.dtype)
+        with trying_kernel():
+            return on_flat_problems(cpu.entropy.filtered_entropy, (x, 3), (filters, 2)).to(x.dtype)
     problems = common_shape(x.shape[:-3], filters.shape[:-2]).numel()
     size = max(_MOST_FILTERED_VALUES // (problems * filters.shape[-2] * x.shape[-1]), 1)
     filters = filters.to(x.dtype)

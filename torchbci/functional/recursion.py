@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchbci.functional.backend import needs_derivative
+from torchbci.functional.padding import pad
 from torchbci.functional.precision import moved
 
 _DOUBLINGS = 6

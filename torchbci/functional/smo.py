@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchbci.errors import ConvergenceWarning
-from torchbci.functional.backend import common_shape, flatten_problems
+from torchbci.functional.backend import common_shape, flatten_problems, trying_kernel
 from torchbci.functional.derivatives import no_derivatives
 from torchbci.functional.smo_kernels import TILT, Problems, compiled_solver, in_least_precision
 from torchbci.functional.svm import squared_distances
@@ -210,6 +210,13 @@ def _bias(dual: Tensor, residual: Tensor, box: Tensor) -> Tensor:
     )
 
 
+def _solve(problems: Problems, tol: float, max_iter: int, dtype: torch.dtype) -> tuple[Tensor, ...]:
+    if kernel := compiled_solver(problems, solve_with_tensors):
+        with trying_kernel():
+            return in_least_precision(kernel, problems, tol, max_iter, dtype)
+    return solve_with_tensors(problems, tol, max_iter)
+
+
 @no_derivatives()
 def solve_dual(
     points: Tensor,
@@ -233,10 +240,7 @@ def solve_dual(
         *flatten_problems(box, leading, 1),
     )
     tol = max(float(tol), 100 * torch.finfo(box.dtype).eps)
-    if (kernel := compiled_solver(problems, solve_with_tensors)) is None:
-        dual, bias, decision, converged = solve_with_tensors(problems, tol, max_iter)
-    else:
-        dual, bias, decision, converged = in_least_precision(kernel, problems, tol, max_iter, dtype)
+    dual, bias, decision, converged = _solve(problems, tol, max_iter, dtype)
     if not converged.all():
         warnings.warn(
             f"{int((~converged).sum())} of {len(dual)} SVM fits stopped at max_iter={max_iter}. "

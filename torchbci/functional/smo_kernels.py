@@ -9,8 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbci.functional.backend import gpu_kernels_allowed, kernels_allowed, to_array
+from torchbci.functional.backend import (
+    gpu_kernels_allowed,
+    kernels_allowed,
+    to_array,
+)
 from torchbci.functional.svm import squared_distances
+from torchbci.kernels import cpu
+from torchbci.kernels.failure import KernelError, as_kernel_error
 
 # Each step leaves two residuals equal. Favouring earlier trials by this much, rather than letting
 # rounding decide, makes every device and batch size take the same steps in float64.
@@ -41,10 +47,9 @@ Solver = Callable[[Problems, float, int], tuple[Tensor, ...]]
 
 
 def _solve_on_cpu(problems: Problems, tol: float, max_iter: int) -> tuple[Tensor, ...]:
-    from torchbci.kernels.smo import solve
-
     parts = (problems.points.new_empty(0) if part is None else part for part in problems)
-    return tuple(map(torch.from_numpy, solve(tuple(map(to_array, parts)), TILT, tol, max_iter)))
+    solution = cpu.smo.solve(tuple(map(to_array, parts)), TILT, tol, max_iter)
+    return tuple(map(torch.from_numpy, solution))
 
 
 def solve_fused(problems: Problems, tol: float, max_iter: int, width: int) -> tuple[Tensor, ...]:
@@ -82,21 +87,30 @@ def _check_fused(
 
 
 @cache
-def fused_solver_works(device: torch.device, reference: Solver, rbf: bool, width: int) -> bool:
-    """Try this form of the fused solver once on a device, in each precision that it would use."""
+def fused_solver_fault(
+    device: torch.device, reference: Solver, rbf: bool = True, width: int = 2 * _WARP
+) -> str | None:
+    """Why this form of the fused solver fails on a device, in a precision that it would use.
+
+    Triton may be missing, lack a C compiler, or not know the card.
+    """
     try:
-        for dtype in (torch.float32, torch.float64) if rbf else (torch.float64,):
-            _check_fused(device, reference, rbf, width, dtype)
-    # Triton may be missing, lack a C compiler, or not know the card, and has no one error for it.
-    except Exception as error:
-        warnings.warn(
-            f"The fused SVM solver failed its self-check on {device} "
-            f"({type(error).__name__}: {error}). SVMs take the tensor path, which is much slower.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-        return False
-    return True
+        with as_kernel_error():
+            for dtype in (torch.float32, torch.float64) if rbf else (torch.float64,):
+                _check_fused(device, reference, rbf, width, dtype)
+    except KernelError as error:
+        return str(error)
+    return None
+
+
+@cache
+def _warn_of_fault(device: torch.device, fault: str) -> None:
+    warnings.warn(
+        f"The fused SVM solver failed its self-check on {device} ({fault}). "
+        "SVMs take the tensor path, which is much slower.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 
 def compiled_solver(problems: Problems, reference: Solver) -> Solver | None:
@@ -109,8 +123,10 @@ def compiled_solver(problems: Problems, reference: Solver) -> Solver | None:
     if not gpu_kernels_allowed(points, boxes):
         return None
     width = max(2 ** (int((boxes != 0).sum(-1).max()) - 1).bit_length(), _WARP)
-    works = fused_solver_works(points.device, reference, gamma is not None, width)
-    return partial(solve_fused, width=width) if works else None
+    if fault := fused_solver_fault(points.device, reference, gamma is not None, width):
+        _warn_of_fault(points.device, fault)
+        return None
+    return partial(solve_fused, width=width)
 
 
 def suits_float32(problems: Problems, tol: float) -> Tensor:

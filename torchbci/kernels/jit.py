@@ -14,15 +14,18 @@ from typing import Any
 import numba
 import numpy as np
 from filelock import FileLock
-from numba.core import event
 from numba.extending import register_jitable
+
+from torchbci import fixes
+from torchbci.kernels.failure import as_kernel_error
+from torchbci.stopping import signals_held
 
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},
-    "no_cfunc_wrapper": True,
+    **fixes.without_glue("no_cfunc_wrapper"),
 }
 _SHARED_SOURCES = ("jit.py", "simd.py", "series.py", "factor.py")
 # Seconds to wait for another process's compilation. A suspended one must not hold up the rest.
@@ -47,14 +50,6 @@ def _warn_of_no_cache() -> None:
     )
 
 
-class _Announcer(event.Listener):
-    def on_start(self, _: Any) -> None:
-        announce_compiling()
-
-    def on_end(self, _: Any) -> None:
-        pass
-
-
 @cache
 def _digest(source: str) -> str:
     """Numba watches only a kernel's own file, and reuses a stale entry's name after a change."""
@@ -65,7 +60,7 @@ def _digest(source: str) -> str:
 
 def cache_folder(kernel: Any) -> Path | None:
     """Where a kernel is cached; None if no folder is writable."""
-    path = kernel.stats.cache_path
+    path = fixes.cache_path(kernel)
     return None if path is None else Path(path)
 
 
@@ -75,17 +70,16 @@ def cached_files(kernel: Any, suffix: str = ".nbc") -> list[Path]:
     return [*folder.glob(f"*{kernel.py_func.__qualname__}*{suffix}")] if folder else []
 
 
-def _load_or_compile(dispatcher: Any, signature: Any) -> Any:
+def _load_or_compile(dispatcher: Any, compile_cached: Callable[[Any], Any], signature: Any) -> Any:
     """Numba does not lock its index, so two writers could give one file to two signatures."""
-    lock = Path(dispatcher.stats.cache_path, f"{dispatcher.py_func.__qualname__}.lock")
-    compile_cached = type(dispatcher).compile
-    with FileLock(lock, timeout=_PATIENCE):
+    lock = Path(str(cache_folder(dispatcher)), f"{dispatcher.py_func.__qualname__}.lock")
+    with FileLock(lock, timeout=_PATIENCE), signals_held():
         try:
-            return compile_cached(dispatcher, signature)
+            return compile_cached(signature)
         except (EOFError, pickle.UnpicklingError):
             for damaged in cached_files(dispatcher) + cached_files(dispatcher, ".nbi"):
                 damaged.unlink()
-            return compile_cached(dispatcher, signature)
+            return compile_cached(signature)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -97,25 +91,24 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     except RuntimeError:
         dispatcher = numba.njit(**_OPTIONS)(function)
 
-    def compile_safely(signature: Any) -> Any:
-        with _one_thread_at_a_time, event.install_listener("numba:compile", _Announcer()):
+    def compile_safely(compile_cached: Callable[[Any], Any], signature: Any) -> Any:
+        with _one_thread_at_a_time, as_kernel_error(), fixes.on_compiling(announce_compiling):
             # The disk may be full, or the folder one that cannot be read, written or locked.
             with suppress(OSError, NotImplementedError):
                 if cache_folder(dispatcher):
-                    return _load_or_compile(dispatcher, signature)
+                    return _load_or_compile(dispatcher, compile_cached, signature)
             _warn_of_no_cache()
-            if signature not in dispatcher.overloads:
-                in_memory.compile(signature)
-                dispatcher.add_overload(in_memory.overloads[signature])
-            return dispatcher.overloads[signature].entry_point
+            with signals_held():
+                return fixes.compile_in_memory(dispatcher, in_memory, signature)
 
-    dispatcher.compile = compile_safely
+    fixes.wrap_compilation(dispatcher, compile_safely)
     return dispatcher
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     """A part of a kernel: compiled once for each set of types, with no glue for Python."""
-    return register_jitable(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    options = _OPTIONS | fixes.without_glue("no_cpython_wrapper")
+    return register_jitable(forceinline=True, **options)(function)
 
 
 def scratch(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:

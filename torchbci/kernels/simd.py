@@ -10,10 +10,12 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from torchbci import fixes
+
+ir, cgutils = fixes.code_generation()
 
 LINE_BYTES = 64
 LANES = LINE_BYTES // 8

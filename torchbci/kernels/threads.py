@@ -1,33 +1,19 @@
 """Spread independent problems over the threads that torch is allowed to use."""
 
-import ctypes
-import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
+
+from torchbci import fixes
 
 Result = TypeVar("Result")
 
 # Handing work to a thread costs about as much as this many arithmetic operations.
 _WORTH_A_THREAD = 2_000_000
 _PIECES_PER_THREAD = 6
-_TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-
-
-@cache
-def _openmp_region() -> Any:
-    """The function that opens a parallel region in torch's OpenMP runtime, if it has that."""
-    import torch
-
-    if sys.platform != "linux":
-        return None
-    region = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
-    if region is not None:
-        region.argtypes = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
-        region.restype = None
-    return region
+_openmp_region = cache(fixes.openmp_region)
 
 
 def _thread_count() -> int:
@@ -40,7 +26,7 @@ def _thread_count() -> int:
 def _on_each_thread(task: Callable[[], None], threads: int) -> None:
     """Torch's idle threads spin, and would take the cores from new ones. So they get the task."""
     if (region := _openmp_region()) is not None:
-        region(_TASK(lambda _: task()), None, threads, 0)
+        region(fixes.OPENMP_TASK(lambda _: task()), None, threads, 0)
         return
     with ThreadPoolExecutor(threads - 1) as pool:
         for _ in range(threads - 1):

@@ -16,6 +16,7 @@ from torchbci.functional.diagonalization import whitening
 from torchbci.functional.ica import METHODS, White
 from torchbci.functional.linalg import diagonal, identity_like, orient, solve_positive
 from torchbci.functional.moments import Moments, pooled
+from torchbci.functional.padding import pad
 from torchbci.functional.precision import precise, safe_divide
 from torchbci.functional.weighting import shares
 from torchbci.modules.spatial import SpatialFilter
@@ -226,7 +227,7 @@ class RemoveOcular(_FromSources):
         cleaning = (
             identity_like(ica.filters) - (ica.patterns.mT * removed.unsqueeze(-2)) @ ica.filters
         )
-        filters = torch.nn.functional.pad(cleaning, (0, len(self.eog)))
+        filters = pad(cleaning, (0, len(self.eog)))
         self._store(filters=filters.to(x.dtype), patterns=ica.patterns.to(x.dtype), removed=removed)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchbci.functional.padding import pad
 from torchbci.functional.precision import safe_divide
 from torchbci.functional.weighting import class_weights, shares
 
@@ -40,7 +41,7 @@ def roc_auc(scores: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     odds, own = odds.mT.contiguous(), class_weights(y, weight, scores.shape[-1])
     ascending, order = odds.sort(-1)
     rest = shares(weight.unsqueeze(-2) - own).expand_as(odds)
-    below = torch.nn.functional.pad(rest.gather(-1, order).cumsum(-1), (1, 0))
+    below = pad(rest.gather(-1, order).cumsum(-1), (1, 0))
     beaten = sum(
         below.gather(-1, torch.searchsorted(ascending, odds, right=right))
         for right in (False, True)

@@ -13,6 +13,7 @@ from typing import Any
 import mne
 import numpy as np
 
+from torchbci import fixes
 from torchbci.channels import present
 from torchbci.data.readers.from_mne import from_epochs, from_raw
 from torchbci.data.readers.headers import check_header
@@ -89,13 +90,18 @@ def _open(path: Path, notices: list[str]) -> Any:
     return _open_raw(path, **({"ch_type": "eeg"} if suffix == ".data" else {}))
 
 
-def _by_rate(path: Path, raw: Any, options: ReadOptions) -> list[Any]:
+def _by_rate(path: Path, raw: Any, options: ReadOptions, notices: list[str]) -> list[Any]:
     """A Raw for each rate in an EDF or BDF file, the EEG's first. MNE would bring all channels to
     the fastest rate, which turns markers into ripples."""
     if path.suffix.lower() not in (".edf", ".bdf"):
         return [raw]
-    header = raw._raw_extras[0]
-    rates = dict(zip(raw.ch_names, header["n_samps"][header["sel"]].tolist(), strict=True))
+    if (samples := fixes.samples_per_record(raw)) is None:
+        notices.append(
+            "This version of MNE does not tell each channel's own rate. If they differ, all were "
+            "brought to the fastest, which can spoil a channel of markers."
+        )
+        return [raw]
+    rates = dict(zip(raw.ch_names, samples, strict=True))
     if len(set(rates.values())) == 1:
         return [raw]
     asked = list(map(str, options.channels or ()))
@@ -115,6 +121,6 @@ def read_with_mne(path: Path, options: ReadOptions) -> list[Recording]:
         content = _open(path, notices)
         if isinstance(content, mne.BaseEpochs):
             return from_epochs(content, options)
-        raw, *other_rates = _by_rate(path, content, options)
+        raw, *other_rates = _by_rate(path, content, options, notices)
         recording = from_raw(raw, options, other_rates=other_rates)
     return [noted(recording, *notices)]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torchbci import fixes
 from torchbci.channels import channel_key, is_electrode
 from torchbci.data.events import EventMap
 from torchbci.data.limits import check_size
@@ -77,10 +78,13 @@ def channel_sources(
 
 def _stored_scale(raw: Any) -> Any:
     """What MNE multiplied a file's numbers by, so that ``data.unit`` can name their unit."""
-    if isinstance(extras := raw._raw_extras[0], dict) and len(extras.get("units", ())) == len(
-        raw.ch_names
-    ):
-        return np.asarray(extras["units"])[:, None]
+    if (factors := fixes.unit_factors(raw)) is not None:
+        return np.asarray(factors)[:, None]
+    if type(raw).__name__ in ("RawEDF", "RawBDF", "RawGDF") and not fixes.has_header(raw):
+        raise InputError(
+            "This version of MNE does not tell how it scaled the file's numbers, so data.unit "
+            "cannot name their unit. Leave data.unit out, or install an earlier MNE."
+        )
     return 1e-6 if type(raw).__name__ in ("RawBrainVision", "RawEEGLAB") else 1.0
 
 
@@ -167,7 +171,7 @@ def _wanted_tag(name: str, wanted: EventMap) -> str:
 
 def _starts(epochs: Any, data: np.ndarray) -> np.ndarray | None:
     """The epochs' places in their run. Made-up events are told by an overlap that is not there."""
-    ratio = epochs.info["sfreq"] / getattr(epochs, "_raw_sfreq", epochs.info["sfreq"])
+    ratio = epochs.info["sfreq"] / fixes.event_rate(epochs)
     starts = ((epochs.events[:, 0] - epochs.events[:, 0].min()) * ratio).round().astype(int)
     order, times = np.argsort(starts), data.shape[-1]
     for first, second in pairwise(order):
