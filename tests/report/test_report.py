@@ -1,6 +1,7 @@
 import json
 import shutil
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -58,7 +59,8 @@ def test_each_figure_is_a_function(runs):
     results = tb.Results(runs)
     for name in set(tb.report.__all__) - {"write_report"}:
         if name in DRAWN:
-            assert isinstance(getattr(tb.report, name)(results), Figure)
+            assert isinstance(figure := getattr(tb.report, name)(results), Figure)
+            assert len(figure.numbers)
         else:
             with pytest.raises(tb.InputError):
                 getattr(tb.report, name)(results)
@@ -127,7 +129,24 @@ def test_a_figure_that_fails_leaves_a_sentence_and_gaps_a_banner(runs, monkeypat
     assert "These results are incomplete. No results for subject 9." in html
 
 
-def test_a_browser_loads_it_without_a_request_or_an_error(runs):
+def test_each_figure_is_saved_as_a_vector_file_with_its_numbers(runs):
+    drawn = {file.stem for file in (runs / "figures").glob("*.svg")}
+    assert drawn == DRAWN - {"pipeline_ranking", "subject_scores"} | {
+        "subject_accuracy",
+        "subject_kappa",
+    }
+    for name in drawn:
+        assert ElementTree.parse(runs / f"figures/{name}.svg").findall(".//{*}path")
+        assert len(pd.read_csv(runs / f"figures/{name}.csv"))
+    means = pd.read_csv(runs / "results.csv").groupby(["pipeline", "subject"])["accuracy"].mean()
+    numbers = pd.read_csv(runs / "figures/subject_accuracy.csv", index_col=["pipeline", "subject"])
+    pd.testing.assert_series_equal(numbers["accuracy"].sort_index(), means)
+    assert pd.read_csv(runs / "figures/window_heat_map.csv")["times_chosen"].sum() == 3
+    assert "@article" in (runs / "methods.bib").read_text()
+
+
+@pytest.mark.parametrize("width", [1280, 360], ids=["desktop", "phone"])
+def test_a_browser_loads_it_without_a_request_or_an_error(width, runs):
     if not (browser_path := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("needs chromium on the PATH")
     from playwright.sync_api import sync_playwright
@@ -135,6 +154,7 @@ def test_a_browser_loads_it_without_a_request_or_an_error(runs):
     url, requests, problems = (runs / "report.html").as_uri(), [], []
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=browser_path).new_page()
+        page.set_viewport_size({"width": width, "height": 720})
         page.on("request", lambda request: requests.append(request.url))
         for event in ("pageerror", "console", "dialog"):
             page.on(event, lambda problem: problems.append(problem))
@@ -142,10 +162,15 @@ def test_a_browser_loads_it_without_a_request_or_an_error(runs):
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
         assert len(widths) == 7 and min(widths) > 0
         assert page.evaluate("document.documentElement.scrollWidth <= window.innerWidth")
+        assert page.locator("#verdict .headline").bounding_box()["y"] < 200
+        verdict = page.inner_text("#verdict")
         text = page.inner_text("body")
     assert [request for request in requests if not request.startswith("data:")] == [url]
     assert not problems and HOSTILE in text and "simulated" in text
     assert "could not be drawn" not in text and "bits a minute" in text
+    assert "could not be written" not in text and "Butterworth" in text
+    lines = json.loads((runs / "verdict.json").read_text())["lines"]
+    assert list(filter(None, verdict.splitlines())) == lines
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from torchbci.errors import InputError, check_choice
 def usage() -> str:
     return """usage: torchbci report OUT... [out=DIR]
 
-Merge the results of runs and sweeps into results.csv, predictions.csv, moabb.csv and report.html.
+Merge the results of runs and sweeps into tables, a verdict, report.html, figures and methods.
 They go to DIR; by default into OUT if there is one, else into ./report."""
 
 
@@ -24,7 +24,8 @@ def run(arguments: list[str]) -> None:
     if not folders:
         raise InputError("Name one or more output folders: torchbci report OUT...")
 
-    from torchbci.report.page import write_report
+    from torchbci.cli.summary import print_verdict
+    from torchbci.report.outputs import write_outputs
     from torchbci.results.merged import Results
     from torchbci.results.tables import TABLES, marked
     from torchbci.storage import csv_text, write_atomically
@@ -40,6 +41,7 @@ def run(arguments: list[str]) -> None:
     for name, table in tables.items():
         if len(table):
             write_atomically(out / name, csv_text(marked(table, results.complete)))
-    write_report(results, out / "report.html")
-    print(f"Merged {len(results.runs)} run(s), {len(results.folds)} rows.", *results.gaps, sep="\n")
+    verdict = write_outputs(results, out)
+    print(f"Merged {len(results.runs)} run(s), {len(results.folds)} rows.")
     print(f"Report: {out / 'report.html'}")
+    print_verdict(verdict)

@@ -19,9 +19,11 @@ from torchbci.evaluation.comparison import (
 )
 from torchbci.evaluation.runner import Outcome
 from torchbci.evaluation.separation import separation_table
+from torchbci.report.verdict import Verdict
 from torchbci.results.merged import Results
 from torchbci.results.questions import answers
 from torchbci.results.tables import chosen_text
+from torchbci.text import printable
 
 _METRICS = {"accuracy": "accuracy", "kappa": "kappa", "roc_auc": "ROC AUC"}
 _MOST_SUBJECT_ROWS = 60
@@ -102,6 +104,15 @@ def print_summary(results: Results, config: Mapping[str, Any]) -> None:
         print("p: of the permutation test; permutations.csv has all.")
     for gap in results.gaps:
         print(gap)
+
+
+def print_verdict(verdict: Verdict) -> None:
+    """Print each line whole, so that its paths and commands can be copied."""
+    headline, *lines = map(printable, verdict.lines)
+    Console(markup=False, emoji=False, highlight=False, soft_wrap=True).print(
+        f"\n{headline}", style="bold"
+    )
+    print(*(f"  {line}" for line in lines), sep="\n")
 
 
 def _print_comparison(folds: pd.DataFrame, comparison: Mapping[str, Any], setting: str) -> None:

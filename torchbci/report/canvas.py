@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Mapping
 from typing import TypeVar
 
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -21,6 +22,12 @@ MARKERS = "osD^vP"
 
 class NothingToDrawError(InputError):
     """The results hold nothing for a figure. The page then leaves it out without a word."""
+
+
+def with_numbers(figure: Figure, name: str, numbers: pd.DataFrame) -> Figure:
+    """Attach the table that a figure shows. The report saves both, as NAME.svg and NAME.csv."""
+    vars(figure).update(file_name=name, numbers=numbers)
+    return figure
 
 
 def text(name: object, longest: int = 44) -> str:

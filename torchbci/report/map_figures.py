@@ -9,7 +9,7 @@ from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchbci.report.canvas import first_of, left_out, panels, title
+from torchbci.report.canvas import first_of, left_out, panels, title, with_numbers
 from torchbci.report.question_figures import asked
 from torchbci.report.score_figures import row_names
 from torchbci.results.merged import Results
@@ -66,7 +66,7 @@ def time_frequency_maps(results: Results) -> Figure:
         meshes.append(_draw_map(ax, cells, "gain", "RdBu_r"))
         ax.set_title(title(name), fontsize=9)
     _finish(figure, meshes, max(table["gain"].abs().max(), 0.3), "accuracy above guessing")
-    return figure
+    return with_numbers(figure, "time_frequency_maps", table)
 
 
 def erd_maps(results: Results) -> Figure:
@@ -95,4 +95,4 @@ def erd_maps(results: Results) -> Figure:
             ax.axis("off")
     reach = np.clip(table["change"].abs().quantile(0.99), 30, _LARGEST_CHANGE)
     _finish(figure, meshes, reach, "change of power (%)")
-    return figure
+    return with_numbers(figure, "erd_maps", table)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from torchbci.core.info import UNKNOWN
@@ -18,6 +19,7 @@ from torchbci.report.canvas import (
     panels,
     text,
     title,
+    with_numbers,
 )
 from torchbci.report.scalp import draw_pattern
 from torchbci.results.merged import Results
@@ -61,6 +63,7 @@ def window_heat_map(source: Results | GridSearch) -> Figure:
     columns = 2 if len(shown) == 4 else 3
     figure, axes = panels(len(shown), columns, *((4.0, 4.6) if len(shown) == 1 else (3.0, 3.1)))
     figure.set_label(note)
+    cells = []
     for ax, (name, folds), mean in zip(axes, shown.items(), means, strict=True):
         windows = np.array(folds[0]["windows"])
         (starts, column), (ends, row) = (np.unique(edge, return_inverse=True) for edge in windows.T)
@@ -75,6 +78,8 @@ def window_heat_map(source: Results | GridSearch) -> Figure:
             vmax=max(map(max, means)),
         )
         chosen = np.array([search["chosen"] for search in folds])
+        picks = np.isclose(windows[:, None], chosen).all(-1).sum(-1)
+        cells += [(name, *row) for row in zip(*windows.T, mean, picks, strict=True)]
         ax.scatter(
             chosen[:, 0],
             chosen[:, 1],
@@ -94,7 +99,8 @@ def window_heat_map(source: Results | GridSearch) -> Figure:
     figure.colorbar(
         mesh, ax=axes, label=f"inner {score}", shrink=min(1, 4 / figure.get_figheight())
     )
-    return figure
+    numbers = pd.DataFrame(cells, columns=["search", "start", "end", "score", "times_chosen"])
+    return with_numbers(figure, "window_heat_map", numbers)
 
 
 def _features_in(results: Results) -> dict[str, dict[str, dict[str, list[Any]]]]:
@@ -142,7 +148,14 @@ def feature_scatter(results: Results) -> Figure:
     figure.legend(
         marks.values(), marks, loc="outside upper center", ncols=6, frameon=False, markerscale=2
     )
-    return figure
+    rows = [
+        (name, level, label, *point)
+        for name, level, classes in cells
+        for label, points in classes.items()
+        for point in points
+    ]
+    numbers = pd.DataFrame(rows, columns=["subject", "level", "label", "first", "second"])
+    return with_numbers(figure, "feature_scatter", numbers)
 
 
 def _patterns_in(results: Results) -> dict[str, Mapping[str, Any]]:
@@ -198,4 +211,11 @@ def scalp_maps(source: Results | Step, channels: Sequence[str] = ()) -> Figure:
             ax = figure.add_subplot(grid[row, column])
             draw_pattern(ax, entry["channels"], np.array(pattern, float))
             ax.set_title(text(heading), fontsize=8, pad=1)
-    return figure
+    values = [
+        (name.replace("\n", ", "), heading, channel, value)
+        for name, entry in shown.items()
+        for heading, pattern in entry["patterns"].items()
+        for channel, value in zip(entry["channels"], pattern, strict=True)
+    ]
+    numbers = pd.DataFrame(values, columns=["step", "pattern", "channel", "value"])
+    return with_numbers(figure, "scalp_maps", numbers)

@@ -3,7 +3,6 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterator
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -11,29 +10,49 @@ from typing import Any
 import jinja2
 import pandas as pd
 import yaml
+from matplotlib import rc_context
+from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 
 from torchbci.data.trials import remarks
 from torchbci.report.canvas import NothingToDrawError
+from torchbci.report.methods import Methods, methods
 from torchbci.report.sections import SECTIONS, Part
+from torchbci.report.verdict import verdict
 from torchbci.results.merged import Results
 from torchbci.stopping import raise_if_fatal
-from torchbci.storage import write_atomically
+from torchbci.storage import csv_text, write_atomically
 
+_FIGURES = "figures"
 _DOTS_PER_INCH = 130
 _PIXELS_PER_INCH = 100
 _MOST_OPEN_ROWS = 20
 
 
-def _image(figure: Figure) -> dict[str, Any]:
+def _svg(figure: Figure) -> bytes:
+    # As vectors, the cells of a heat map would be slow to draw and show seams.
+    for mesh in figure.findobj(QuadMesh):
+        mesh.set_rasterized(True)
     content = io.BytesIO()
-    with warnings.catch_warnings():
+    # A fixed salt and no date make the file the same each time.
+    with warnings.catch_warnings(), rc_context({"svg.hashsalt": "torchbci"}):
         warnings.filterwarnings("ignore", "Glyph")
-        figure.savefig(content, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
+        metadata = dict.fromkeys(["Date", "Creator", "Format", "Type"])
+        figure.savefig(content, format="svg", dpi=_DOTS_PER_INCH, metadata=metadata)
+    return content.getvalue()
+
+
+def _image(figure: Figure, folder: Path | None) -> dict[str, Any]:
+    """The figure for the page. With a folder, it is also saved there with its numbers."""
+    content, name = _svg(figure), vars(figure).get("file_name")
+    if is_saved := folder and name:
+        write_atomically(folder / f"{name}.svg", content)
+        write_atomically(folder / f"{name}.csv", csv_text(vars(figure)["numbers"]))
     return {
-        "data": base64.b64encode(content.getvalue()).decode(),
+        "data": base64.b64encode(content).decode(),
         "width": round(figure.get_figwidth() * _PIXELS_PER_INCH),
         "note": figure.get_label(),
+        "file": f"{_FIGURES}/{name}" if is_saved else "",
     }
 
 
@@ -43,16 +62,16 @@ def _cell(value: object) -> object:
     return "" if value is None else value
 
 
-def _rendered(part: Part, results: Results) -> list[dict[str, Any]]:
+def _rendered(part: Part, results: Results, figures: Path | None) -> list[dict[str, Any]]:
     """A figure, some tables, nothing, or a sentence on what went wrong."""
     try:
         made = part(results)
         if isinstance(made, Figure):
-            return [_image(made)]
+            return [_image(made, figures)]
     except NothingToDrawError:
         return []
     except Exception as error:
-        # Hours of results must not be lost to a figure.
+        # One broken figure must not cost the user the whole report.
         raise_if_fatal(error)
         return [{"failure": f"This part could not be drawn: {type(error).__name__}: {error}"}]
     tables = {"": made} if isinstance(made, pd.DataFrame) else made
@@ -75,36 +94,25 @@ def _remarks(results: Results) -> dict[str, list[str]]:
     return {remark: list(subjects) for remark, subjects in found.items()}
 
 
-def _banners(results: Results) -> Iterator[str]:
-    """What a reader must know before any score."""
-    configs = [run.config for run in results.runs]
-    protocols = [config["protocol"] for config in configs]
-    if not results.complete:
-        yield " ".join(["These results are incomplete.", *results.gaps])
-    if "simulated" in set(results.folds["dataset"]):
-        yield "These results are from simulated EEG."
-    if any(config["shuffle_labels"] for config in configs):
-        yield "Labels were shuffled as a check for leaks; those scores should be at chance."
-    if any(config.get("drop_rejected") for config in configs):
-        yield "Test trials that a pipeline rejected as artifacts are left out of its scores."
-    if any(protocol.get("align") for protocol in protocols):
-        yield "Euclidean alignment used each test subject's unlabelled signals."
-    if any(protocol.get("adapt") for protocol in protocols):
-        yield "The pipelines adapted to the test trials' unlabelled signals."
-    if any(protocol.get("calibration") for protocol in protocols):
-        yield "Some labelled trials of each test subject were used to calibrate, and not tested."
+def _methods(results: Results) -> Methods:
+    try:
+        return methods(results)
+    except Exception as error:
+        raise_if_fatal(error)
+        return Methods(f"This part could not be written: {type(error).__name__}: {error}", [], "")
 
 
-def _content(results: Results) -> dict[str, Any]:
+def _content(results: Results, figures: Path | None) -> dict[str, Any]:
     configs = [run.config for run in results.runs]
     sections = (
-        (section, [made for part in section.parts for made in _rendered(part, results)])
+        (section, [made for part in section.parts for made in _rendered(part, results, figures)])
         for section in SECTIONS
     )
     return {
         "datasets": results.folds["dataset"].unique().tolist(),
         "protocols": sorted({config["protocol"]["name"] for config in configs}),
-        "banners": list(_banners(results)),
+        "verdict": verdict(results),
+        "methods": _methods(results),
         "failures": sum(len(run.failures) for run in results.runs),
         "counts": {
             "subjects": len(results.by_subject()),
@@ -121,7 +129,7 @@ def _content(results: Results) -> dict[str, Any]:
     }
 
 
-def write_report(results: Results, file: str | Path) -> None:
+def write_report(results: Results, file: str | Path, *, for_paper: bool = False) -> None:
     """Write the report. It holds no script, and all of a user's text is escaped.
 
     A figure that cannot be drawn leaves a sentence in its place.
@@ -129,10 +137,18 @@ def write_report(results: Results, file: str | Path) -> None:
     Args:
         results: one study, or several merged
         file: the HTML file to write; one that exists is replaced
+        for_paper: also write beside it methods.txt, methods.bib, and figures/ with each figure
+            as SVG and its numbers as CSV
     """
     source = (files("torchbci.report") / "templates/report.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
     environment.filters["cell"] = _cell
-    write_atomically(Path(file), environment.from_string(source).render(_content(results)))
+    folder = Path(file).parent
+    content = _content(results, folder / _FIGURES if for_paper else None)
+    if for_paper:
+        text, references, bibtex = content["methods"]
+        write_atomically(folder / "methods.txt", "\n\n".join([text, *references]) + "\n")
+        write_atomically(folder / "methods.bib", bibtex)
+    write_atomically(Path(file), environment.from_string(source).render(content))

@@ -7,7 +7,15 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from torchbci.report.canvas import COLORS, MARKERS, NothingToDrawError, left_out, panels, text
+from torchbci.report.canvas import (
+    COLORS,
+    MARKERS,
+    NothingToDrawError,
+    left_out,
+    panels,
+    text,
+    with_numbers,
+)
 from torchbci.report.scalp import draw_dots
 from torchbci.report.score_figures import mark_guessing, ranked_pipelines, row_names, split_rows
 from torchbci.results.merged import Results
@@ -63,7 +71,7 @@ def permutation_tests(results: Results) -> Figure:
         right = ax.secondary_yaxis("right")
         right.set_yticks(row, [f"p = {_p_text(p)}" for p in own["p_value"]], fontsize=9)
         right.tick_params(length=0)
-    return figure
+    return with_numbers(figure, "permutation_tests", table.reset_index(drop=True))
 
 
 def p_value_table(results: Results) -> dict[str, pd.DataFrame]:
@@ -113,7 +121,8 @@ def _curves(results: Results, size: str, label: str) -> Figure:
     ax.xaxis.set_minor_locator(NullLocator())
     ax.grid(axis="y", color="0.92")
     figure.legend(loc="outside right upper", frameon=False, fontsize=9)
-    return figure
+    numbers = table[table["pipeline"].isin(shown)].drop(columns="chosen", errors="ignore")
+    return with_numbers(figure, f"{_CURVES[size]}s", numbers)
 
 
 def learning_curves(results: Results) -> Figure:
@@ -157,12 +166,15 @@ def chosen_channels(results: Results) -> Figure:
         :_MOST_HEADS
     ]
     figure, axes = panels(len(sizes), _MOST_HEADS, 3.3, 3.0)
+    rows = []
     for ax, size in zip(axes, sizes, strict=True):
         choices = [own for folds in table["chosen"][table["channels"] == size] for own in folds]
         counts = Counter(name for own in choices for name in own)
         share = np.array([100 * counts[name] / len(choices) for name in channels])
         named = [channels.index(name) for name, _ in counts.most_common(min(size, _MOST_NAMED))]
+        rows += [(size, *cell) for cell in zip(channels, share, strict=True)]
         dots = draw_dots(ax, channels, share, "Oranges", (0, 100), named, 175)
         ax.set_title(f"the best {size}", fontsize=10)
     figure.colorbar(dots, ax=axes, label="chosen in % of folds", shrink=0.8)
-    return figure
+    numbers = pd.DataFrame(rows, columns=["channels", "channel", "percent_of_folds"])
+    return with_numbers(figure, "chosen_channels", numbers)

@@ -18,6 +18,7 @@ from torchbci.report.canvas import (
     panels,
     text,
     title,
+    with_numbers,
 )
 from torchbci.results.merged import Results
 from torchbci.results.statistics import mean_interval
@@ -108,7 +109,9 @@ def subject_scores(
     columns = max(1, min(4, 110 // (max(map(len, handles[1])) + 6)))
     figure.set_figheight(figure.get_figheight() + 0.22 * math.ceil(len(handles[1]) / columns))
     figure.legend(*handles, loc="outside upper center", ncols=columns, frameon=False, fontsize=9)
-    return figure
+    numbers = [metric, *(f"{metric}_{part}" for part in ("low", "high", "chance"))]
+    keys = ["dataset", "subject", "task", "pipeline", "trials"]
+    return with_numbers(figure, f"subject_{metric}", table[[*keys, *numbers]])
 
 
 def pipeline_ranking(results: Results) -> Figure:
@@ -137,7 +140,9 @@ def pipeline_ranking(results: Results) -> Figure:
             xlabel="accuracy",
             xlim=(max(reach.min(axis=None), 0) - 0.02, min(reach.max(axis=None), 1) + 0.02),
         )
-    return figure
+    each = scores.T.set_axis([" ".join(key) for key in scores.index], axis=1)
+    numbers = means[["mean", "low", "high"]].join(each).rename_axis("pipeline")
+    return with_numbers(figure, "pipeline_ranking", numbers.reset_index())
 
 
 def paired_differences(results: Results) -> Figure:
@@ -171,7 +176,7 @@ def paired_differences(results: Results) -> Figure:
         row, [f"p = {p:.3f}" if p >= 0.001 else "p < 0.001" for p in tests["p_holm"]], fontsize=9
     )
     right.tick_params(length=0)
-    return figure
+    return with_numbers(figure, "paired_differences", tests)
 
 
 def confusion_matrices(results: Results) -> Figure:
@@ -186,6 +191,7 @@ def confusion_matrices(results: Results) -> Figure:
     shown = sorted(groups, key=lambda key: rank[key[0]])[:MOST_PANELS]
     figure, axes = panels(len(shown), 4, 2.5, 2.3)
     figure.set_label(left_out(len(groups), MOST_PANELS, "best"))
+    cells = []
     for ax, (pipeline, task) in zip(axes, shown, strict=True):
         own, names = groups[pipeline, task], classes[task]
         counts = (
@@ -193,6 +199,7 @@ def confusion_matrices(results: Results) -> Figure:
             .reindex(index=names, columns=names, fill_value=0)
             .to_numpy()
         )
+        cells += [(pipeline, task, names[i], names[j], n) for (i, j), n in np.ndenumerate(counts)]
         share = counts / counts.sum(1, keepdims=True).clip(1)
         ax.imshow(share, cmap="Blues", vmin=0, vmax=1)
         for (i, j), count in np.ndenumerate(counts if len(names) <= 8 else counts[:0]):
@@ -211,7 +218,8 @@ def confusion_matrices(results: Results) -> Figure:
         ax.set_title(title(pipeline, width=24), fontsize=9)
         ax.set_xlabel("predicted", fontsize=9)
         ax.set_ylabel("true", fontsize=9)
-    return figure
+    numbers = pd.DataFrame(cells, columns=["pipeline", "task", "label", "predicted", "trials"])
+    return with_numbers(figure, "confusion_matrices", numbers)
 
 
 def accuracy_over_time(results: Results) -> Figure:
@@ -236,11 +244,12 @@ def accuracy_over_time(results: Results) -> Figure:
     if not curves:
         raise NothingToDrawError("These results hold no sample-wise pipeline.")
     figure, (ax,) = panels(1, 1, 3.2)
-    for k, name in enumerate(
-        [name for name in ranked_pipelines(results) if name in curves][: len(COLORS)]
-    ):
-        ax.plot(grid, np.mean(curves[name], 0), color=COLORS[k], label=text(name))
+    shown = [name for name in ranked_pipelines(results) if name in curves][: len(COLORS)]
+    means = pd.DataFrame({name: np.mean(curves[name], 0) for name in shown}, grid)
+    for name, color in zip(shown, COLORS, strict=False):
+        ax.plot(means[name], color=color, label=text(name))
     mark_guessing(ax, results)
     ax.set(xlabel="seconds from the cue", ylabel="accuracy")
     figure.legend(loc="outside right upper", frameon=False, fontsize=9)
-    return figure
+    numbers = means.rename_axis(index="time", columns="pipeline").unstack().rename("accuracy")
+    return with_numbers(figure, "accuracy_over_time", numbers.reset_index())

@@ -10,6 +10,7 @@ from torchbci.evaluation.comparison import (
     variant_recipes,
 )
 from torchbci.report.score_figures import ranked_pipelines
+from torchbci.results.chance import score_of, subjects_by_pipeline
 from torchbci.results.merged import Results
 from torchbci.results.statistics import mean_interval
 from torchbci.results.tables import chosen_text, fold_table
@@ -28,8 +29,11 @@ def _rates(bits: pd.Series) -> pd.Series:
 
 def pipeline_table(results: Results) -> pd.DataFrame:
     """Each pipeline's means over subjects, best first."""
-    accuracy, table = mean_interval(results.by_subject()), results.subjects
-    beats = (table["accuracy"] > table["accuracy_chance"]).groupby(table["pipeline"])
+    accuracy = mean_interval(results.by_subject())
+    beats = {
+        name: f"{sum(score_of([person]).above_chance for person in people)}\xa0of\xa0{len(people)}"
+        for name, people in subjects_by_pipeline(results).items()
+    }
     columns = {
         "subjects": accuracy["n"],
         "accuracy": accuracy["mean"],
@@ -38,7 +42,7 @@ def pipeline_table(results: Results) -> pd.DataFrame:
         "kappa": results.by_subject("kappa").mean(),
         "ROC AUC": results.by_subject("roc_auc").mean(),
         "bits a minute": _rates(results.by_subject("itr").mean()),
-        "above chance": beats.agg(lambda own: f"{own.sum()}\xa0of\xa0{len(own)}"),
+        "above chance": pd.Series(beats),
     }
     return pd.DataFrame(columns).loc[ranked_pipelines(results)].rename_axis("pipeline")
 

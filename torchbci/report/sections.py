@@ -49,7 +49,7 @@ SECTIONS = [
         "Pipelines",
         "Held-out scores, averaged over folds, tasks and subjects. The interval is over subjects. "
         "Bits a minute is Wolpaw's information transfer rate, with no pause between decisions. "
-        "Above chance counts those who pass the black mark under Subjects.",
+        "Above chance counts the subjects who pass the verdict's test.",
         [_ranking_of_many, score_tables.pipeline_table, score_tables.breakdown_tables],
     ),
     Section(
@@ -68,7 +68,8 @@ SECTIONS = [
     Section(
         "Subjects",
         "Lines are 95% intervals for that many trials. Guessing passes the black mark less than "
-        "5% of the time.",
+        "5% of the time if trials are independent. Folds make them less so, and the verdict asks "
+        "for more.",
         [
             score_figures.subject_scores,
             partial(score_figures.subject_scores, metric="kappa"),
