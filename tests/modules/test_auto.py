@@ -5,7 +5,7 @@ from torch.testing import assert_close
 import torchbci as tb
 from tests.helpers import accuracy, fold_weights, mixed, planted
 from torchbci.core.signals import with_info
-from torchbci.functional import evidence
+from torchbci.functional import evidence, view_shares
 
 
 def auto(sfreq=100):
@@ -114,3 +114,12 @@ def test_as_many_samples_as_channels_are_still_signals():
     covariances = tb.functional.covariance(bands)
     expected = tb.MotorEnsemble().fit(covariances, y)(covariances)
     assert_close(tb.MotorEnsemble().fit(bands, y)(bands), expected)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_solving_for_the_features_equals_solving_for_the_trials(classes, monkeypatch):
+    x, y = planted(90, 3, classes=classes, gain=1.1)
+    weight = fold_weights(90) * torch.rand(90)
+    by_features = auto().fit(x, y, weight)
+    monkeypatch.setattr(view_shares, "_ByFeatures", view_shares._ByTrials)
+    assert_close(by_features.state_dict(), auto().fit(x, y, weight).state_dict())

@@ -10,15 +10,12 @@ import torch
 from torch import Tensor
 
 from torchbci.functional.iteration import State, iterate
-from torchbci.functional.linalg import diagonal, identity_like, solve_positive
 from torchbci.functional.padding import pad
 from torchbci.functional.precision import safe_divide
-from torchbci.functional.weighting import mix_matrices, shares, weighted_mean
+from torchbci.functional.view_shares import LEAST_NOISE, weigh_views
+from torchbci.functional.weighting import shares, weighted_mean
 
-_STEPS = 12
 _FOLDS = 5
-# The noise's prior share beside the views' 1, and what is added to its share of the whole.
-_NOISE, _LEAST_NOISE = 0.75, 0.1
 # The shares cost the cube of the trials, so they come from a sample of at most this many.
 _MOST_TRIALS = 640
 
@@ -77,47 +74,6 @@ def _held_out(member: Tensor) -> Tensor:
     used = member > 0
     fold = ((used.cumsum(-1) - 1) * _FOLDS // used.sum(-1, keepdim=True) * used).sum(-2)
     return fold.unsqueeze(-2) == torch.arange(_FOLDS, device=member.device).unsqueeze(-1)
-
-
-def _weigh_views(
-    kernels: Tensor, targets: Tensor, weight: Tensor, prior: Tensor, firmness: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Each step compares what a view explains with what it would explain by chance.
-
-    Shape:
-        kernels (..., views, trials, trials), targets (..., trials, classes), weight (..., folds,
-        trials), prior (views,) -> for each fold the shares (views + the noise), the dual
-        coefficients and the centred predictions (trials, classes)
-    """
-    prior = shares(pad(shares(prior), (0, 1), value=_NOISE))
-    root, used, identity = weight.sqrt().unsqueeze(-1), weight > 0, identity_like(kernels)
-    outer, wanted = root * root.mT, root * targets.unsqueeze(-3)
-    outputs, freedom = targets.shape[-1] - 1, (used.sum(-1) - 1).clamp_min(1)
-
-    def solve(share: Tensor) -> tuple[Tensor, Tensor]:
-        mixture = mix_matrices(share[..., :-1], kernels)
-        noise = share[..., -1, None, None] + _LEAST_NOISE
-        inverse = solve_positive(mixture * outer + noise * identity, identity)
-        # The intercept is free, so its direction leaves the precision.
-        lean = inverse @ root
-        return mixture, inverse - lean * safe_divide(lean, root.mT @ lean).mT
-
-    def by_view(matrix: Tensor) -> Tensor:
-        views = (matrix * outer).flatten(-2) @ kernels.flatten(-2).mT
-        return torch.cat([views, (diagonal(matrix) * used).sum(-1, keepdim=True)], -1).clamp_min(0)
-
-    share = prior.expand(*weight.shape[:-1], -1)
-    for _ in range(_STEPS):
-        precision = solve(share)[1]
-        residual = precision @ wanted
-        scale = (residual * wanted).sum((-2, -1)) / (freedom * outputs)
-        explained = by_view(residual @ residual.mT) / scale.clamp_min(1e-6).unsqueeze(-1)
-        expected = outputs * by_view(precision)
-        share = shares((share * explained + firmness * prior) / (expected + firmness))
-    mixture, precision = solve(share)
-    dual = root * (precision @ wanted)
-    predictions = mixture @ dual
-    return share, dual, predictions - weighted_mean(predictions, weight)
 
 
 def _sharpness(scores: Tensor, member: Tensor) -> Tensor:
@@ -180,15 +136,14 @@ def fit_views(
     variance = weighted_mean(some.square(), balanced(own).unsqueeze(-2)).transpose(-3, -2)
     # Rounding error in a band without signal must not be scaled up to a view.
     views = safe_divide(views, (views * (variance + 1e-6)).sum(-1, keepdim=True))
-    kernels = torch.cat([some * view.unsqueeze(-2) @ some.mT for view in views.unbind(-3)], -3)
 
     held_out = _held_out(own)
     trained = pad(~held_out, (0, 0, 1, 0), value=True)
     weight = balanced(own.unsqueeze(-3) * trained.unsqueeze(-2))
-    share, dual, scores = _weigh_views(kernels, _targets(own), weight, prior.flatten(), firmness)
+    share, dual, scores = weigh_views(some, views, _targets(own), weight, prior.flatten(), firmness)
     sharpness = _sharpness((scores[..., 1:, :, :] * held_out.unsqueeze(-1)).sum(-3), own)
 
-    noise, share = share[..., :1, -1:] + _LEAST_NOISE, share[..., 0, :-1].unflatten(-1, prior.shape)
+    noise, share = share[..., :1, -1:] + LEAST_NOISE, share[..., 0, :-1].unflatten(-1, prior.shape)
     variance = (views * share.unsqueeze(-1)).sum(-3).unsqueeze(-2)
     dual = _dual_of_many(points, variance, member, noise) if many else dual[..., 0, :, :]
     coefficients = (dual * sharpness).mT.unsqueeze(-3) @ points * variance
