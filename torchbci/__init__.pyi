@@ -58,6 +58,7 @@ from .modules.mdm import FgMDM as FgMDM
 from .modules.motor_ensemble import MotorEnsemble as MotorEnsemble
 from .modules.neighbors import KNN as KNN
 from .modules.neighbors import KernelRidge as KernelRidge
+from .modules.primed import PrimedEnsemble as PrimedEnsemble
 from .modules.recentring import Drift as Drift
 from .modules.recentring import Recentre as Recentre
 from .modules.rejection import RejectArtifacts as RejectArtifacts

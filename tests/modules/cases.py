@@ -124,6 +124,7 @@ CASES = {
     "BandCovariances": Case(lambda: tb.BandCovariances([(8, 13), (13, 60), (60, 70)], 100)),
     "MotorEnsemble": Case(lambda: tb.MotorEnsemble(channels=NAMES), bands),
     "MotorEnsemble-auto": Case(lambda: tb.make_pipeline("auto", 100), three_classes),
+    "PrimedEnsemble": Case(lambda: tb.PrimedEnsemble(channels=NAMES, hands=[1, 0]), bands),
     "MDM": Case(lambda: tb.MDM(tol=1e-13), three_classes, differentiable_fit=True),
     "FgMDM": Case(lambda: tb.FgMDM(tol=1e-13), three_classes, differentiable_fit=True),
     "Alignment": Case(tb.Alignment, differentiable_fit=True),

@@ -25,6 +25,7 @@ from torchbci.core.values import Kind, Value, as_value, map_tensors
 from torchbci.engine.devices import choose_device
 from torchbci.errors import InputError
 from torchbci.functional.precision import working_dtype
+from torchbci.modules.primed import name_classes
 
 
 def _nested_settings(step: Step, prefix: str) -> Iterator[tuple[str, Any]]:
@@ -112,10 +113,13 @@ class _Adapter(BaseEstimator):
             raise InputError(f"A fit needs two classes, but the labels hold 1 class: {classes}.")
         return classes, index
 
-    def _fit(self, x: Value, index: Any, weight: Any) -> Self:
+    def _fit(self, x: Value, index: Any, weight: Any, classes: Any = ()) -> Self:
         if weight is not None and np.shape(weight := np.asarray(weight)) != (x.shape[0],):
             raise InputError(f"Got {x.shape[0]} trials but sample_weight of shape {weight.shape}.")
-        self.model_ = deepcopy(self.pipeline).to(x.device).fit(x, index, weight).eval()
+        model = deepcopy(self.pipeline).to(x.device)
+        if len(classes) and isinstance(classes[0], str):
+            name_classes(model, classes)
+        self.model_ = model.fit(x, index, weight).eval()
         return self
 
     def _output(self, x: Any) -> Tensor:
@@ -160,7 +164,7 @@ class SklearnClassifier(ClassifierMixin, _Adapter):
             )
         x = self._input(X, reset=True)
         self.classes_, index = self._labels(y, x)
-        return self._fit(x, index, sample_weight)
+        return self._fit(x, index, sample_weight, self.classes_.tolist())
 
     def _scores(self, x: Any) -> Tensor:
         scores = self._output(x).double()

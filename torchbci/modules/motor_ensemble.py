@@ -1,6 +1,7 @@
 """The classifier of ``pipeline=auto``."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,7 +33,22 @@ _RIDGE, _FLOOR = 1e-2, 0.02
 # A trial counts half when its log powers lie this many times as far from the usual as is typical.
 _WILD = 3.0
 _LEAST_TYPICAL = 0.1
-_MOST_VALUES = 2**23
+# Covariances are mapped this many numbers at a time. A CPU is faster on parts that fit its cache.
+_MOST_VALUES, _MOST_CPU_VALUES = 2**23, 2**21
+
+
+class LinearRule(NamedTuple):
+    """Scores that are linear in the centred tangent vectors.
+
+    Attributes:
+        coefficients: (..., bands, classes, features)
+        bias: (..., 1, classes)
+        parts: each feature's part in what tells the training trials apart, (..., bands, features)
+    """
+
+    coefficients: Tensor
+    bias: Tensor
+    parts: Tensor
 
 
 def _bell(distance: Tensor, width: float) -> Tensor:
@@ -105,8 +121,8 @@ class MotorEnsemble(Step):
         recentre: Recentre | None = None,
     ) -> None:
         super().__init__()
-        self.band_prior = None if band_prior is None else _checked_prior("band_prior", band_prior)
-        self.view_prior = _checked_prior("view_prior", view_prior)
+        self.band_prior = None if band_prior is None else checked_prior("band_prior", band_prior)
+        self.view_prior = checked_prior("view_prior", view_prior)
         if len(self.view_prior) != 3:
             raise InputError(f"view_prior must be three numbers, got {view_prior!r}.")
         check_range("firmness", firmness, 0, torch.inf)
@@ -138,11 +154,21 @@ class MotorEnsemble(Step):
             raise InputError(f"band_prior has {len(band_prior)} entries, for {bands} bands.")
         return precise_like(self.view_prior, like)[:, None] * precise_like(band_prior, like)
 
+    def _members(self, y: Tensor, weight: Tensor) -> Tensor:
+        """The weights by class that the regression learns from: (..., classes, trials)."""
+        return class_members(y, weight)
+
+    def _with_knowledge(
+        self, rule: LinearRule, points: Tensor, y: Tensor, weight: Tensor
+    ) -> LinearRule:
+        """The regression's rule, plus what a subclass knows beforehand."""
+        return rule
+
     @no_derivatives()
     def _fit(self, x: Tensor, y: Tensor, weight: Tensor) -> None:
         if self.channels:
             self._check_size(x, -2, len(self.channels), "channels")
-        prior, member = self._prior(x.shape[-3], x), class_members(y, weight)
+        prior, member = self._prior(x.shape[-3], x), self._members(y, weight)
         matrices, used = _covariances(x), weight.unsqueeze(-2) > 0
         means = [usual_covariance(precise(band), weight, _RIDGE) for band in matrices.unbind(-4)]
         mean, ridge = (torch.stack(part, -3) for part in zip(*means, strict=True))
@@ -156,17 +182,21 @@ class MotorEnsemble(Step):
         distance = (levels - usual).square().mean(-1, keepdim=True)
         # A rare class may lie far from the others, and must not pass for wild.
         typical = median(distance.mT, member > 0).amax(-2, keepdim=True).clamp_min(_LEAST_TYPICAL)
-        trusted = member * _trust(levels, usual, typical).mT.square()
+        trust = _trust(levels, usual, typical).mT.square()
+        trusted = member * trust
 
         centre = weighted_mean(points, balanced(trusted).unsqueeze(-2))
         points = points - centre
         views = self._views(mean + ridge)
         coefficients, view_shares = fit_views(points, trusted, views, prior, self.firmness)
         class_means = shares(trusted).unsqueeze(-3) @ points
-        importance = _by_channel((coefficients * class_means).sum(-2), x.shape[-2])
+        rule = LinearRule(
+            coefficients, class_log_prior(member), (coefficients * class_means).sum(-2)
+        )
+        coefficients, bias, parts = self._with_knowledge(rule, points, y, weight * trust[..., 0, :])
         self._store_all(
             x.dtype, filler, whitener, usual, typical, centre, coefficients,
-            class_log_prior(member), view_shares, importance,
+            bias, view_shares, _by_channel(parts, x.shape[-2]),
         )  # fmt: skip
         if self.recentre is not None:
             summary = _summary((points @ coefficients.mT).sum(-3), levels)
@@ -189,7 +219,8 @@ class MotorEnsemble(Step):
         return 3 * shape.numel() + 12 * shape[:-1].numel() * shape[-2] + kernels
 
 
-def _checked_prior(name: str, prior: Sequence[float]) -> list[float]:
+def checked_prior(name: str, prior: Sequence[float]) -> list[float]:
+    """Relative weights as a list, of which none is negative and one is positive."""
     check_range(name, prior, 0, 1e9, closed=True)
     if (values := torch.as_tensor(prior, device="cpu")).ndim != 1 or not values.any():
         raise InputError(f"{name} must be a list with a positive number, got {prior!r}.")
@@ -203,10 +234,9 @@ def _covariances(x: Tensor) -> Tensor:
 
 def _tangents(matrices: Tensor, filler: Tensor, whitener: Tensor) -> Tensor:
     """Many trials are mapped a part at a time, which bounds the memory of the eigenproblems."""
+    most = _MOST_CPU_VALUES if matrices.device.type == "cpu" else _MOST_VALUES
     parts = (
-        matrices.chunk(-(-matrices.numel() // _MOST_VALUES), -3)
-        if is_concrete(matrices)
-        else [matrices]
+        matrices.chunk(-(-matrices.numel() // most), -3) if is_concrete(matrices) else [matrices]
     )
     return torch.cat(
         [tangent_vectors(symmetrize(precise(part)) + filler, whitener) for part in parts], -2
