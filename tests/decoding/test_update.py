@@ -10,7 +10,8 @@ from sklearn.linear_model import LogisticRegression
 
 import torchbci as tb
 from tests.data import writers as w
-from tests.helpers import noise_recording
+from tests.helpers import noise_recording, refusal, train
+from torchbci.cli.main import main
 from torchbci.decoding.memory import capacity, remembered
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -175,3 +176,21 @@ def test_a_decoder_is_saved_without_the_persons_trials(days, tmp_path):
 def test_a_released_decoder_says_what_it_lacks(release):
     with pytest.raises(tb.InputError, match="lacks the training trials.*Train it again"):
         tb.load(FIXTURES / release / "decoders/search").update(np.zeros((2, 22, 384)))
+
+
+def test_the_command_saves_what_python_gives(tmp_path, capsys):
+    for day in (1, 2):
+        w.raw(w.signal(seed=day)).export(tmp_path / f"day{day}.edf", verbose="error")
+    reading = ["data=files", "data.events={left:769,right:770}", f"data.root={tmp_path}/day1.edf"]
+    train(tmp_path / "out", *reading, "protocol.folds=2")
+    (tmp_path / "day1.edf").unlink()
+    old, day2 = tmp_path / "out/models/csp_lda_day1", tmp_path / "day2.edf"
+    command = ["update", f"model={old}", f"data.root={day2}"]
+    assert main([*command, f"out={tmp_path}/new"]) == 0
+    assert "it keeps 24 trials" in capsys.readouterr().out
+    assert tb.load(tmp_path / "new").predict(day2).equals(tb.load(old).update(day2).predict(day2))
+
+    assert "already holds a decoder" in refusal(capsys, *command, f"out={old}")
+    assert "one person" in refusal(capsys, *command[:2], "data=simulated", f"out={tmp_path}/x")
+    assert main([*command[:2], "memory=false", f"out={tmp_path}/bare"]) == 0
+    assert tb.load(tmp_path / "bare").memory is None

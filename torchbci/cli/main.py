@@ -18,6 +18,7 @@ from torchbci.text import printable
 COMMANDS = {
     "train": "evaluate pipelines on a data set, and save results and decoders",
     "predict": "decode new recordings with a saved decoder",
+    "update": "let a saved decoder learn from new recordings",
     "inspect": "show what a recording holds, and how to train on it",
     "report": "merge runs into one table and one HTML report",
     "export": "write a decoder as a torch.export program or as ONNX",

@@ -9,7 +9,9 @@ from torchbci.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+    from torchbci.data.dataset import Dataset
     from torchbci.data.recording import Recording
+    from torchbci.data.trials import Trials
     from torchbci.decoding.decoder import Decoder
 
     Outcome = tuple[pd.DataFrame, str, list[str]]
@@ -27,6 +29,7 @@ Decode each cue of new recordings with a saved decoder, into predictions.csv.
 
   data=        {", ".join(choices("data"))}
   data.events={{cue:783}}   which events are cues; by default the codes used in training
+  missing=fill           estimate channels that are absent, flat or bad from the others
   trust=[my_nets.Tiny]   your own classes that the decoder may import
   out=DIR  device=auto|cpu|cuda|mps
 
@@ -52,10 +55,33 @@ def pace_of(config: Config) -> dict[str, Any]:
     return {"every": config.get("every")} | {k: config.get(k) or 0 for k in ("smooth", "threshold")}
 
 
-def _at_cues(decoder: "Decoder", recordings: list["Recording"]) -> "Outcome":
+def dataset_for(decoder: "Decoder", config: Config, needs_cues: bool) -> "Dataset":
+    """The data that ``data`` names. Files are read as the decoder's training files were."""
+    from torchbci.data.registry import open_dataset
+
+    data = config["data"]
+    if data["name"] == "files" and data["root"] is not None:
+        data = data | decoder.read_options(data["root"], data, config.get("missing", "refuse"))
+    dataset = open_dataset(data)
+    dataset.needs_every_class, dataset.needs_cues = False, needs_cues
+    return dataset
+
+
+def recordings_for(
+    decoder: "Decoder", dataset: "Dataset", subject: str, config: Config
+) -> list["Recording"]:
+    """A subject's recordings, with estimates for lost channels if ``missing`` asks for them."""
+    from torchbci.decoding.filling import fills
+
+    recordings = dataset.recordings(subject)
+    is_asked = fills(config.get("missing", "refuse"))
+    return decoder._filler.recordings(recordings) if is_asked else recordings
+
+
+def at_cues(decoder: "Decoder", trials: "Trials") -> "Outcome":
+    """The answers at the cues, a summary of them, and what the user should know."""
     from torchbci.data.trials import remarks
 
-    trials = decoder.trials(recordings)
     table = decoder.predict(trials)
     known = table[table["label"].isin(decoder.classes)]
     hits = (known["label"] == known["predicted"]).mean()
@@ -78,7 +104,6 @@ def _sliding(decoder: "Decoder", recordings: list["Recording"], pace: dict[str, 
 def _predict(config: Config) -> None:
     import pandas as pd
 
-    from torchbci.data.registry import open_dataset
     from torchbci.live.sliding import check_pace
     from torchbci.storage import csv_text, write_atomically
 
@@ -87,20 +112,18 @@ def _predict(config: Config) -> None:
         check_pace(**pace)
     elif pace["smooth"] or pace["threshold"]:
         raise InputError("smooth and threshold belong to a sliding decoder. Add every=0.25.")
-    decoder, data = configured_decoder(config), config["data"]
-    if data["name"] == "files" and data["root"] is not None:
-        data = data | decoder.read_options(data["root"], data)
-    dataset = open_dataset(data)
-    dataset.needs_every_class, dataset.needs_cues = False, not slides
+    decoder = configured_decoder(config)
+    dataset = dataset_for(decoder, config, needs_cues=not slides)
 
     tables, failures = [], []
     for subject in dataset.subjects():
         decoder.reset()
         try:
-            recordings = dataset.recordings(subject)
-            table, summary, notes = (
-                _sliding(decoder, recordings, pace) if slides else _at_cues(decoder, recordings)
-            )
+            recordings = recordings_for(decoder, dataset, subject, config)
+            if slides:
+                table, summary, notes = _sliding(decoder, recordings, pace)
+            else:
+                table, summary, notes = at_cues(decoder, decoder.trials(recordings))
         except InputError as error:
             failures.append(f"subject {subject}: {error}")
             continue

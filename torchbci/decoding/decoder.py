@@ -23,6 +23,7 @@ from torchbci.data.trials import Trials, remarks
 from torchbci.data.usable import require_channels
 from torchbci.decoding.export import export_model
 from torchbci.decoding.files import read_decoder, write_decoder
+from torchbci.decoding.filling import NOTICE, Filler, channel_covariance, fills
 from torchbci.decoding.memory import Memory, capacity
 from torchbci.decoding.streaming import Stream
 from torchbci.decoding.updating import learns_without_labels, updated
@@ -47,6 +48,7 @@ class Decoder:
         reading: the event codes and other settings by which its training files were read
         align: each new session is whitened by its own trials, as the training sessions were
         memory: the latest trials that it has learned from, which `update` needs; `of` sets it
+        covariance: of the training signals, which ``missing="fill"`` estimates by; `of` sets it
     """
 
     model: Step
@@ -58,6 +60,7 @@ class Decoder:
     reading: dict[str, Any] = field(default_factory=dict)
     align: bool = False
     memory: Memory | None = field(default=None, repr=False, compare=False)
+    covariance: Tensor | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def of(cls, model: Step, trials: Trials, reading: Mapping[str, Any] | None = None) -> Self:
@@ -77,6 +80,7 @@ class Decoder:
             trials.classes,
             eog,
             dict(reading or {}),
+            covariance=channel_covariance(trials),
         )
         memory = decoder._learnable(trials).within(capacity(len(trials.channels)))
         return replace(decoder, memory=memory if len(memory) else None)
@@ -91,11 +95,18 @@ class Decoder:
     def _drift(self) -> Drift:
         return Drift()
 
+    @property
+    def _filler(self) -> Filler:
+        # Whitened training signals say nothing of how the recorded ones vary together.
+        return Filler(self.channels, self.eog, None if self.align else self.covariance)
+
     def reset(self) -> None:
         """Start a new session: a decoder that adapts forgets the trials of earlier calls."""
         self._drift.reset()
 
-    def read_options(self, source: Any, given: Mapping[str, Any]) -> dict[str, Any]:
+    def read_options(
+        self, source: Any, given: Mapping[str, Any], missing: str = "refuse"
+    ) -> dict[str, Any]:
         """The settings for reading a source: the given ones, then those of the training files.
 
         Beyond the events and the channels asked for, those apply only to files of the same format.
@@ -103,6 +114,7 @@ class Decoder:
         Args:
             source: as for `predict`
             given: options of `torchbci.data.read`; None counts as not given
+            missing: as for `predict`
         """
         path = Path(source) if isinstance(source, str | Path) else None
         files = [] if path is None else path.rglob("*") if path.is_dir() else [path]
@@ -112,17 +124,23 @@ class Decoder:
             for k, v in self.reading.items()
             if k in ("events", "channels") or (same and k != "format")
         }
+        if fills(missing):
+            # The reader would refuse a file that lacks one of them.
+            kept.pop("channels", None)
         kept["usual_channels"] = len(self.channels) + len(self.eog)
         return kept | {key: value for key, value in given.items() if value is not None}
 
-    def trials(self, source: Any, **options: Any) -> Trials:
+    def trials(self, source: Any, *, missing: str = "refuse", **options: Any) -> Trials:
         """Bring a source to this decoder's channels, rate and epoch.
 
         Args:
             source: as for `predict`
+            missing: as for `predict`
             **options: as for `predict`
         """
+        filler = self._filler if fills(missing) else None
         if isinstance(source, Trials):
+            source = filler.trials(source) if filler else source
             names = (source.channels, source.eog if self.eog else ())
             if (*names, source.sfreq, source.window) != (
                 self.channels,
@@ -132,7 +150,7 @@ class Decoder:
             ):
                 raise InputError(
                     "These trials differ from the decoder's in channels, rate or epoch. "
-                    "Pass their recordings."
+                    "Pass their recordings. missing=fill estimates channels that they lack."
                 )
             return source
         recordings = [source] if isinstance(source, Recording) else source
@@ -145,7 +163,8 @@ class Decoder:
                 **{**own, "channel_names": own_names, **options},
             )
         elif not isinstance(recordings, list | tuple):
-            recordings = read(source, **self.read_options(source, options))
+            recordings = read(source, **self.read_options(source, options, missing))
+        recordings = filler.recordings(recordings) if filler else recordings
         cued = [recording for recording in recordings if recording.onsets or recording.baseline]
         require_channels(cued, [*self.channels, *self.eog])
         return make_trials(
@@ -156,6 +175,16 @@ class Decoder:
             eog=self.eog,
             sfreq=self.sfreq,
         )
+
+    def _announced(self, source: Any, **options: Any) -> Trials:
+        """`trials`, with a warning of those that were dropped and of estimated channels."""
+        trials = self.trials(source, **options)
+        known = remarks(source.dropped, source.notices) if isinstance(source, Trials) else []
+        estimated = [notice for notice in trials.notices if notice.startswith(NOTICE)]
+        for remark in remarks(trials.dropped, estimated):
+            if remark not in known:
+                warnings.warn(remark, stacklevel=3)
+        return trials
 
     def _aligned(self, trials: Trials) -> Trials:
         if not self.align:
@@ -193,7 +222,7 @@ class Decoder:
             raise InputError("The decoder gave NaN scores for this recording: a step diverged.")
         return (scores.mean(1) if scores.ndim == 3 else scores).cpu()
 
-    def predict(self, source: Any, **options: Any) -> pd.DataFrame:
+    def predict(self, source: Any, *, missing: str = "refuse", **options: Any) -> pd.DataFrame:
         """A row for each cue, with the ``predicted`` class name and a score for each class.
 
         A decoder that adapts goes on from the trials of earlier calls, until `reset`.
@@ -201,18 +230,17 @@ class Decoder:
         Args:
             source: a file, an MNE ``Raw`` or ``Epochs``, recordings, or an array (trials,
                 channels, times) that starts at the cue or is exactly this decoder's epoch
+            missing: what to do about a channel that is absent, flat or marked bad: "refuse" the
+                recording, or "fill" the channel with an estimate from the others
             **options: for `torchbci.data.read`, such as ``events={"cue": 783}``
         """
-        trials = self.trials(source, **options)
-        if trials is not source:
-            for remark in remarks(trials.dropped, ()):
-                warnings.warn(remark, stacklevel=2)
+        trials = self._announced(source, missing=missing, **options)
         scores = self.scores(trials)
         columns = {f"score_{name}": scores[:, k].numpy() for k, name in enumerate(self.classes)}
         predicted = [self.classes[index] for index in scores.argmax(-1).tolist()]
         return trials.table.drop(columns="subject").assign(predicted=predicted, **columns)
 
-    def update(self, source: Any, **options: Any) -> Self:
+    def update(self, source: Any, *, missing: str = "refuse", **options: Any) -> Self:
         """A new decoder that has also learned from these trials. This one stays as it is.
 
         Recent trials count more, and the oldest are forgotten. Closed-form steps are fitted anew,
@@ -220,6 +248,7 @@ class Decoder:
 
         Args:
             source: labelled trials that are newer than all that it knows, as for `predict`
+            missing: as for `predict`
             **options: as for `predict`
 
         Example:
@@ -235,7 +264,7 @@ class Decoder:
                 "or 2 (torchbci 0.2 or earlier), or was saved without its memory. Train it again, "
                 "or give it its trials: tb.Decoder.of(decoder.model, decoder.trials(FILES))."
             )
-        trials = self.trials(source, **options)
+        trials = self._announced(source, missing=missing, **options)
         new = self._learnable(self._aligned(trials))
         others = trials.table["label"][~trials.table["label"].isin(self.classes)]
         found = ", ".join(sorted({"no label" if pd.isna(name) else name for name in others}))
@@ -244,12 +273,11 @@ class Decoder:
                 f"An update needs trials of {' or '.join(self.classes)}, but found "
                 f"{found or 'none'}. Say which events are which class, with events=."
             )
-        notices = [] if trials is source else remarks(trials.dropped, ())
         if len(others):
             fate = "Left out" if len(new) < len(trials) else "Used only the signals of"
-            notices.append(f"{fate} {len(others)} trial(s) of no known class: {found}.")
-        for notice in notices:
-            warnings.warn(notice, stacklevel=2)
+            warnings.warn(
+                f"{fate} {len(others)} trial(s) of no known class: {found}.", stacklevel=2
+            )
         room = capacity(len(self.channels))
         model, memory = updated(self.model, self.memory, new, room, self.device)
         return replace(self, model=model, memory=memory, reading=dict(self.reading))
@@ -274,9 +302,9 @@ class Decoder:
             overwrite: replace a decoder that is there
             memory: False leaves out the person's trials. The decoder then cannot be updated.
         """
-        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "memory"}
+        own = {f.name: getattr(self, f.name) for f in fields(self)}
         kept = self.memory.condensed(self.model, self.device) if memory and self.memory else None
-        write_decoder(Path(path).expanduser(), own, kept, overwrite)
+        write_decoder(Path(path).expanduser(), own | {"memory": kept}, overwrite)
 
     def export(self, path: str | Path, overwrite: bool = False) -> None:
         """Write the decoder in a form that runs without torchbci.

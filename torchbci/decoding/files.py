@@ -8,6 +8,7 @@ from typing import Any
 
 import safetensors.torch
 from safetensors import SafetensorError
+from torch import Tensor
 
 from torchbci.core.info import SignalInfo
 from torchbci.core.step import Step
@@ -21,21 +22,26 @@ from torchbci.text import printable
 from torchbci.training.named import trusting
 
 # Version 2 may leave settings to the description that is noted among the tensors.
-# Version 3 may keep trials, in a file of their own that the user may delete.
+# Version 3 may keep trials, in a file of their own that the user may delete, and the
+# channels' covariance among the tensors.
 FORMAT_VERSION = 3
 
 _DESCRIPTION = "decoder.json"
 _TENSORS = "tensors.safetensors"
 _MEMORY = "memory.safetensors"
+# No step's name starts with a dot.
+_COVARIANCE = ".covariance"
 
 
-def write_decoder(
-    folder: Path, fields: Mapping[str, Any], memory: Memory | None, overwrite: bool
-) -> None:
-    """Store a decoder's other fields, and its memory."""
+def write_decoder(folder: Path, fields: Mapping[str, Any], overwrite: bool) -> None:
+    """Store a decoder's fields."""
     if (folder / _DESCRIPTION).exists() and not overwrite:
         raise InputError(f"{folder} already holds a decoder. Pass overwrite=True to replace it.")
-    state = {name: t.cpu().contiguous().clone() for name, t in fields["model"].state_dict().items()}
+    fields = dict(fields)
+    memory, state = fields.pop("memory"), fields["model"].state_dict()
+    if (covariance := fields.pop("covariance")) is not None:
+        state[_COVARIANCE] = covariance
+    state = {name: tensor.cpu().contiguous().clone() for name, tensor in state.items()}
     contents = {_TENSORS: safetensors.torch.save(state)}
     if memory is not None:
         contents[_MEMORY] = memory.to_bytes()
@@ -76,6 +82,13 @@ def _read_memory(folder: Path, description: Mapping[str, Any], model: Step) -> M
     return memory
 
 
+def _checked(covariance: Tensor | None, channels: int) -> Tensor | None:
+    if covariance is not None and covariance.shape != (channels, channels):
+        shape = tuple(covariance.shape)
+        raise InputError(f"its entry channels has {channels} names, but its covariance is {shape}.")
+    return covariance
+
+
 def _names(stored: Sequence[Any]) -> tuple[str, ...]:
     return tuple(printable(str(name)) for name in stored)
 
@@ -90,12 +103,13 @@ def read_decoder(folder: Path, trust: Sequence[Any]) -> dict[str, Any]:
     check_format(description, FORMAT_VERSION, folder / _DESCRIPTION)
     try:
         check_description(description)
-        tensors = _verified(folder / _TENSORS, description)
+        tensors = safetensors.torch.load(_verified(folder / _TENSORS, description))
+        covariance = _checked(tensors.pop(_COVARIANCE, None), len(description["channels"]))
         with trusting(trust):
             model = build(description["model"], {})
             if not isinstance(model, Step):
                 raise InputError("its model is not a step.")
-            model.load_state_dict(safetensors.torch.load(tensors))
+            model.load_state_dict(tensors)
         start, end = map(float, description["window"])
         names = {key: _names(description[key]) for key in ("channels", "classes", "eog")}
         info = SignalInfo(float(description["sfreq"]), start, end, names["channels"], names["eog"])
@@ -109,6 +123,7 @@ def read_decoder(folder: Path, trust: Sequence[Any]) -> dict[str, Any]:
             "align": bool(description["align"]),
             **names,
             "memory": _read_memory(folder, description, model),
+            "covariance": covariance,
         }
     except (
         OSError, LookupError, TypeError, ValueError, AttributeError, RuntimeError, SafetensorError

@@ -23,7 +23,7 @@ from torchbci.errors import InputError
 # A trial's weight is _LASTING + exp(-age / _RECENT), with its age in trials.
 _LASTING, _RECENT = 0.15, 80
 # A refit costs more with more channels, so fewer trials are kept.
-_CHANNELS_TIMES_TRIALS, _FEWEST, _MOST = 10_240, 160, 640
+_CHANNELS_TIMES_TRIALS, _FEWEST, _MOST = 8192, 128, 640
 # This share of the room is split among the classes, so that a rare one is never forgotten.
 _RESERVED = 0.25
 # The signal that is kept on either side of a trial, for filters to settle.

@@ -1,0 +1,154 @@
+"""Estimating the channels that a recording has lost from those that it has: ``missing=fill``."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbci.channels import electrode_positions, locate
+from torchbci.data.recording import Recording, all_eeg, channel_rows
+from torchbci.data.trials import Trials
+from torchbci.data.usable import (
+    channel_faults,
+    fault_text,
+    is_dead,
+    require_channels,
+    runs_of,
+    signal_faults,
+)
+from torchbci.errors import InputError, check_choice
+from torchbci.functional.robust import usual_covariance
+from torchbci.modules.band_covariances import BandCovariances
+
+NOTICE = "Estimated from the other channels"
+
+# The estimate is fitted where the motor rhythms are, to this many of the latest trials.
+_BAND, _TRIALS = (8, 30), 40
+# This share of each channel's power keeps the regression stable, as under an average reference.
+_RIDGE = 1e-3
+# The middle of the head in MNE's frame, in metres.
+_CENTRE = (0.0, 0.0, 0.04)
+
+
+def fills(missing: str) -> bool:
+    """Whether the setting ``missing`` asks for estimates."""
+    check_choice("missing", missing, ["refuse", "fill"])
+    return missing == "fill"
+
+
+@torch.no_grad()
+def channel_covariance(trials: Trials) -> Tensor | None:
+    """How the EEG channels vary together in an ordinary trial; None at too low a rate."""
+    if not len(trials) or trials.sfreq < _BAND[1]:
+        return None
+    x = trials.select(np.arange(len(trials))[-_TRIALS:]).epochs().cpu()
+    matrices = BandCovariances([_BAND], trials.sfreq)(x)[:, 0].double()
+    return usual_covariance(matrices, matrices.new_ones(len(x)), _RIDGE)[0].float()
+
+
+def _regression(covariance: np.ndarray, known: np.ndarray) -> np.ndarray:
+    among = covariance[known][:, known]
+    among = among + _RIDGE * np.diag(among.diagonal())
+    return np.linalg.lstsq(among, covariance[known][:, ~known])[0].T
+
+
+def _splines(channels: Sequence[str], known: np.ndarray) -> np.ndarray:
+    """MNE's spherical splines, read off from what they make of the identity."""
+    import mne
+
+    places = electrode_positions(channels)
+    placed = np.array([place is not None for place in places])
+    if not placed[~known].all() or not placed[known].any():
+        raise InputError(
+            f"Cannot estimate {', '.join(np.array(channels)[~known])}: this decoder holds no "
+            "covariance of its training signals, and the channels' names give no 10-05 positions."
+        )
+    names = np.arange(len(channels)).astype(str)
+    positions = {name: place for name, place in zip(names.tolist(), places, strict=True) if place}
+    with mne.use_log_level("error"):
+        raw = mne.io.RawArray(
+            np.eye(len(channels))[placed], mne.create_info([*positions], 1, "eeg")
+        )
+        raw.set_montage(mne.channels.make_dig_montage(positions, coord_frame="head"))
+        raw.info["bads"] = lost = names[~known].tolist()
+        return raw.interpolate_bads(origin=_CENTRE).get_data(lost)[:, known]
+
+
+@dataclass(frozen=True, eq=False)
+class Filler:
+    """Estimates a decoder's EEG channels from one another. Each sample is estimated by itself.
+
+    Attributes:
+        covariance: from `channel_covariance`. Without one, the electrodes' positions serve.
+    """
+
+    channels: tuple[str, ...]
+    eog: tuple[str, ...]
+    covariance: Tensor | None
+
+    def others(self, lost: Collection[str]) -> list[str]:
+        """The EEG channels that are not lost, and then the EOG channels."""
+        return [*(name for name in self.channels if name not in lost), *self.eog]
+
+    def matrix(self, lost: Collection[str]) -> np.ndarray:
+        """From the rows of the `others` to all of the decoder's: (channels + EOG, others)."""
+        known = np.array([name not in lost for name in self.channels])
+        if 2 * known.sum() < len(known):
+            raise InputError(
+                f"{(~known).sum()} of the decoder's {len(known)} channels are absent, flat or bad, "
+                "and missing=fill estimates half at most. Are the channels named differently?"
+            )
+        matrix = np.eye(len(known) + len(self.eog), dtype=np.float32)
+        matrix = np.delete(matrix, np.flatnonzero(~known), 1)
+        if not known.all():
+            matrix[np.flatnonzero(~known), : known.sum()] = (
+                _splines(self.channels, known)
+                if self.covariance is None
+                else _regression(self.covariance.double().numpy(), known)
+            )
+        return matrix
+
+    def recordings(self, recordings: Sequence[Recording]) -> list[Recording]:
+        """The recordings, with estimates for what each run cannot supply, and a notice of that."""
+        filled = {}
+        for run in runs_of(recordings):
+            if not (lost := channel_faults(run, self.channels)) or is_dead(run, self.channels):
+                continue
+            require_channels(run, self.eog)
+            matrix, notice = self.matrix(lost), f"{NOTICE}: {fault_text(run, self.channels)}."
+            for part in run:
+                filled[part] = replace(
+                    part,
+                    signal=matrix @ part.signal[channel_rows(part, self.others(lost))],
+                    channels=(*self.channels, *self.eog),
+                    kinds=(*all_eeg(len(self.channels)), *["eog"] * len(self.eog)),  # type: ignore[arg-type]
+                    aliases=(),
+                    bads=(),
+                    notices=(*part.notices, notice),
+                )
+        return [filled.get(recording, recording) for recording in recordings]
+
+    def trials(self, trials: Trials) -> Trials:
+        """As `recordings`, for trials that are cut already."""
+        names = [*self.channels, *self.eog]
+        rows = dict(
+            zip(names, locate(names, [*trials.channels, *trials.eog], "The trials"), strict=True)
+        )
+        if absent := [name for name in self.eog if rows[name] is None]:
+            raise InputError(f"These trials lack the EOG channels {', '.join(absent)}.")
+        estimated: dict[str, None] = {}
+
+        def filled(segment: Tensor) -> Tensor:
+            faults = signal_faults(segment[0].detach().cpu().numpy())
+            # A stretch without any signal has nothing to estimate from, and stays flat.
+            faults = [None] * len(faults) if all(faults) else faults
+            lost = [name for name in self.channels if (at := rows[name]) is None or faults[at]]
+            estimated.update(dict.fromkeys(lost))
+            others = segment[:, [rows[name] for name in self.others(lost)]]
+            return torch.from_numpy(self.matrix(lost)).to(segment) @ others
+
+        runs = trials.runs.map(filled)
+        notices = (*trials.notices, *[f"{NOTICE}: {', '.join(estimated)}."] * bool(estimated))
+        return replace(trials, runs=runs, channels=self.channels, eog=self.eog, notices=notices)
