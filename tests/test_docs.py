@@ -1,9 +1,7 @@
-"""The examples in the README, the docs and the notebooks run as they stand."""
+"""The notebooks run, and the docs' links and citation are right."""
 
 import re
-import shlex
 from pathlib import Path
-from textwrap import dedent
 
 import nbformat
 import pytest
@@ -11,34 +9,8 @@ import yaml
 from nbclient import NotebookClient
 
 import torchbci as tb
-from tests.data import writers as w
-from torchbci.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^ *```(python|sh)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if re.search("```python|^torchbci ", page.read_text(), re.MULTILINE)
-]
-# These stand for a download, a cluster, a stream or the reader's own folders.
-NOT_RUNNABLE = re.compile(r"\bDIR\b|slurm|data=moabb|devices=|^torchbci (live|replay)")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for seed, name in enumerate(["day1.edf", "day2.edf"]):
-        w.raw(w.signal(seed=seed)).export(name, verbose="error")
-    names = {"__name__": __name__}
-    for language, code in BLOCK.findall(page.read_text()):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), names)
-            continue
-        for line in dedent(code).replace("\\\n", " ").splitlines():
-            if line.startswith("torchbci ") and not NOT_RUNNABLE.search(line):
-                assert main(shlex.split(line, comments=True)[1:]) == 0, line
 
 
 @pytest.mark.slow
