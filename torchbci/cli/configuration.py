@@ -73,7 +73,7 @@ def _reworded(error: Exception, config_name: str, arguments: list[str]) -> Input
 
 @contextmanager
 def _command_line(arguments: list[str]) -> Iterator[None]:
-    """Hydra reads ``sys.argv``, and prints a traceback and exits unless told to raise."""
+    """Hand Hydra its arguments in ``sys.argv``, and make it raise errors instead of exiting."""
     argv, flag = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     sys.argv = ["torchbci", *arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"
@@ -102,7 +102,7 @@ def _write_all(texts: Mapping[str, str], folder: Path) -> None:
 
 
 def _clean_folder(folder: Path, scratch: Path) -> Path:
-    """A user's configuration folder, or a copy if some file is not the plain UTF-8 Hydra needs."""
+    """The user's configuration folder, or a UTF-8 copy of it: Hydra reads no other encoding."""
     if not folder.is_dir():
         raise InputError(f"The configuration folder {folder} does not exist.")
     texts = _texts_in(folder)
@@ -116,7 +116,7 @@ def _clean_folder(folder: Path, scratch: Path) -> Path:
 
 
 def _as_several(argument: str) -> list[str]:
-    """Hydra would merge the choices of ``pipeline=[a,b]`` into one, so each gets its own name."""
+    """Give each choice of ``pipeline=[a,b]`` a key of its own, or Hydra would merge them."""
     key, _, value = argument.partition("=")
     group = key.lstrip("+~").partition("@")[0]
     if not (value.lstrip().startswith("[") or ",[" in value) or not choices(group or "."):
@@ -185,7 +185,7 @@ def _resolved(config: Any, start: Path) -> Config:
 
 
 def _refuse_merged_choices() -> None:
-    """A list of choices in the defaults of a user's file would merge them without a word."""
+    """Refuse a list of choices in a file's ``defaults``, which Hydra would silently merge."""
     from hydra.core.global_hydra import GlobalHydra
     from hydra.core.hydra_config import HydraConfig
     from hydra.types import RunMode
@@ -209,7 +209,7 @@ def _refuse_merged_choices() -> None:
 
 
 def composed_from(texts: Mapping[str, str], ignoring: Collection[str]) -> Config:
-    """What the running job's command gives if these files stand in for the shipped ones."""
+    """Compose the running job's command again, with these files in place of the shipped ones."""
     from hydra import compose, initialize_config_dir
     from hydra.core.global_hydra import GlobalHydra
     from hydra.core.hydra_config import HydraConfig
@@ -251,7 +251,7 @@ def run_configured(job: Callable[[Config], None], config_name: str, arguments: l
             check_keys(config, config_name, arguments)
             job(_resolved(config, start))
         except Exception as error:
-            # Hydra would print all overrides above the message; only a sweep needs that.
+            # Hydra lists a failed job's overrides above its error. Only a sweep needs that.
             if {"-m", "--multirun"} & {*arguments}:
                 raise
             failures.append(error)

@@ -1,4 +1,4 @@
-"""Resuming a folder whose command meant something else in the release that started it."""
+"""Resuming a folder that an earlier release started, with that release's recipes."""
 
 from contextlib import suppress
 from importlib.resources import files

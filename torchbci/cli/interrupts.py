@@ -32,7 +32,7 @@ def end_soon_after_signals() -> None:
     """End the process if it still runs some seconds after Ctrl-C or SIGTERM.
 
     Python handles a signal only once a compiled call has returned, and a library may swallow the
-    exception. Every file is written in one step, so that no moment is a bad one to end.
+    exception. Ending at any moment is safe, because every file is written atomically.
     """
     receiver, sender = socket.socketpair()
     sender.setblocking(False)

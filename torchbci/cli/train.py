@@ -58,7 +58,7 @@ def _arguments(config: Config, known: Collection[str]) -> Config:
 def _train(config: Config) -> None:
     from torchbci.kernels.ahead import compile_ahead
 
-    # Before torch is imported, so that both happen at once.
+    # Start compiling kernels now, so that it overlaps with the import of torch.
     compile_ahead()
 
     from torchbci.cli.earlier_releases import continued
@@ -93,7 +93,7 @@ def _advise_resuming(out: Any) -> None:
 
 
 class Start:
-    """Hydra calls this in the process of the command, wherever the jobs then run."""
+    """A Hydra callback. It runs in the command's own process, also when the jobs run elsewhere."""
 
     def on_run_start(self, config: Any, **others: Any) -> None:
         _advise_resuming(config.out)

@@ -21,7 +21,7 @@ MARKERS = "osD^vP"
 
 
 class NothingToDrawError(InputError):
-    """The results hold nothing for a figure. The page then leaves it out without a word."""
+    """The results hold nothing for a figure. The report then leaves that figure out."""
 
 
 def with_numbers(figure: Figure, name: str, numbers: pd.DataFrame) -> Figure:

@@ -39,7 +39,7 @@ def _finish(figure: Figure, meshes: list[QuadMesh], reach: float, label: str) ->
 
 
 def _with_their_mean(table: pd.DataFrame, units: pd.Series, key: str) -> dict[str, pd.DataFrame]:
-    """The cells of each unit by title, behind those of all subjects for each value of ``key``."""
+    """Each panel's cells by title: first all subjects for each ``key``, then each subject."""
     found = {f"subject {name}": own for name, own in table.groupby(units, sort=False)}
     if table["subject"].nunique() == 1:
         return found

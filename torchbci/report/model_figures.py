@@ -184,7 +184,7 @@ def scalp_maps(source: Results | Step, channels: Sequence[str] = ()) -> Figure:
     if not found:
         raise NothingToDrawError("There are no spatial patterns over named channels.")
     shown, note = first_of(found)
-    # A step takes two columns for its name and one for each map; narrow ones stand side by side.
+    # A step takes two columns for its name and one for each map. Steps with few maps share a row.
     width = 2 + max(len(entry["patterns"]) for entry in shown.values())
     abreast = min(8 // width, len(shown))
     rows, columns = -(-len(shown) // abreast), width * abreast

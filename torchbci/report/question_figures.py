@@ -30,7 +30,7 @@ _MOST_NAMED = 8
 
 
 def asked(question: str, results: Results) -> pd.DataFrame:
-    """The answers to a question, which must have been asked."""
+    """The answers to a question. Raises `NothingToDrawError` if it was not asked."""
     if (table := answers(question, results.records)).empty:
         raise NothingToDrawError(f"These results hold no answer to {question}=; set that key.")
     return table
@@ -88,13 +88,13 @@ def p_value_table(results: Results) -> dict[str, pd.DataFrame]:
 
 
 def _by_subject(table: pd.DataFrame, size: str) -> pd.DataFrame:
-    """One pipeline's curves as columns. A size within a curve that it lacks is interpolated."""
+    """One pipeline's curves, a column for each subject. Sizes that one skips are interpolated."""
     curves = table.pivot_table("accuracy", size, ["dataset", "subject"])
     return curves.interpolate("index", limit_area="inside")
 
 
 def _mean_curve(curves: pd.DataFrame) -> pd.Series:
-    """Where only some subjects reach, their mean would jump."""
+    """The mean at the sizes that all subjects have. Including the others would make it jump."""
     whole = curves.dropna()
     return (whole if len(whole) else curves).mean(axis=1)
 

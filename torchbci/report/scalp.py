@@ -15,7 +15,7 @@ from torchbci.report.canvas import text
 
 _FEWEST_FOR_A_MAP = 6
 _ROOM_FOR_A_NAME = 120
-# In head radii: how far electrodes must spread across their main direction.
+# Electrodes that spread less than this (in head radii) lie nearly in a line, and allow no map.
 _LEAST_BREADTH = 0.1
 
 
@@ -33,7 +33,7 @@ def _positions() -> dict[str, np.ndarray]:
 
 
 def _located(channels: Sequence[str]) -> dict[int, np.ndarray]:
-    """The places that are known. Of two spellings of one electrode, the first has it."""
+    """The position of each known electrode, by index. One that is listed twice is placed once."""
     keys = list(map(channel_key, channels))
     return {keys.index(key): _positions()[key] for key in keys if key in _positions()}
 

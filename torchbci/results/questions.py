@@ -37,7 +37,7 @@ def _rows(question: str, records: Iterable[Record]) -> Iterator[dict[str, Any]]:
 
 
 def answers(question: str, records: Iterable[Record]) -> pd.DataFrame:
-    """All that was recorded for one of the questions' keys; no rows if it was not asked."""
+    """The answers to a question, such as "permutations"; no rows if it was not asked."""
     table = pd.DataFrame(_rows(question, records))
     table = table.reindex(columns=list(dict.fromkeys([*_COLUMNS[question], *table.columns])))
     return table if "pipeline" in table else table.drop_duplicates()

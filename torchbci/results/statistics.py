@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-# scipy.stats, which these underlie, takes half a second to import.
+# Use scipy.special, since importing scipy.stats takes half a second.
 from scipy.special import bdtr, ndtri, stdtr, stdtrit
 
 _ALPHA = 0.05
@@ -20,7 +20,7 @@ def wilson_interval(accuracy: ArrayLike, trials: ArrayLike) -> tuple[np.ndarray,
 
 
 def chance_threshold(trials: ArrayLike, guess: ArrayLike) -> np.ndarray:
-    """What a guesser who is right with probability ``guess`` exceeds under 5% of the time."""
+    """The binomial 95% quantile of accuracy, where each guess is right with chance ``guess``."""
 
     def threshold(count: int, chance: float) -> float:
         return np.argmax(bdtr(np.arange(count + 1), int(count), chance) >= 1 - _ALPHA) / count
@@ -52,7 +52,7 @@ def paired_tests(scores: pd.DataFrame) -> pd.DataFrame:
     values = scores[ranked].to_numpy()
     tests = mean_interval(pd.DataFrame(values[:, pairs[0]] - values[:, pairs[1]]))
     tests = tests.assign(better=ranked[pairs[0]], worse=ranked[pairs[1]]).query("n > 1")
-    # Equal differences in all subjects happen with few trials, and prove nothing.
+    # With few trials all subjects can show the same difference by luck. Give that p = 1, not 0.
     t = (tests["mean"] / tests["error"].where(tests["error"] > 1e-12)).abs().fillna(0)
     p = 2 * stdtr(tests["n"] - 1, -t)
     tests = tests.assign(p=p, p_holm=holm(p)).rename(columns={"mean": "difference"})
