@@ -36,6 +36,8 @@ plugins:
 nav:
   - Home: index.md
   - install.md
+  - first-recording.md
+  - compare.md
   - own-data.md
   - configuration.md
   - decoders.md

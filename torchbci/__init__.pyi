@@ -76,6 +76,9 @@ from .modules.svm import SVM as SVM
 from .modules.tangent import TangentSpace as TangentSpace
 from .modules.temporal import Crop as Crop
 from .modules.temporal import Resample as Resample
+from .report.methods import methods as methods
+from .report.verdict import Verdict as Verdict
+from .report.verdict import verdict as verdict
 from .results.merged import Results as Results
 from .search.averaged import AveragedSearch as AveragedSearch
 from .search.grid_search import GridSearch as GridSearch
