@@ -12,8 +12,9 @@ import torch
 from scipy.special import fdtrc
 from torch import Tensor
 
-from torchbci.channels import channel_key, is_electrode, is_near_eyes, is_over_muscles
+from torchbci.channels import site_keys
 from torchbci.data.trials import Trials
+from torchbci.results.regions import regions
 
 _BANDS = ((0.5, 4), (4, 8), (8, 13), (13, 30), (8, 30), (30, 45))
 # Stands for a trial's mean level, which follows the gaze.
@@ -28,12 +29,12 @@ _TAPER = 0.15
 Band = tuple[float, float]
 
 
-def _origin(channel: str, band: Band, is_at_eyes: bool) -> str:
-    """What a difference in this channel and band most likely comes from; "" if that is open."""
+def _origin(region: str, band: Band) -> str:
+    """What a difference in this region and band most likely comes from; "" if that is open."""
     low, high = band
-    if is_at_eyes or (high <= 4 and not is_electrode(channel)):
+    if region == "eyes" or (high <= 4 and region == "unknown"):
         return "eyes"
-    if low >= 30 or (high > 13 and is_over_muscles(channel)):
+    if low >= 30 or (high > 13 and region == "muscles"):
         return "muscles"
     return "brain" if low >= 8 else ""
 
@@ -43,9 +44,9 @@ def _eye_pairs(channels: Sequence[str]) -> dict[str, np.ndarray]:
 
     A blink shows in the sum, and a glance to one side in the difference.
     """
-    keys, unit, pairs = list(map(channel_key, channels)), np.eye(len(channels)), {}
-    for left, name in enumerate(channels):
-        parts = re.fullmatch(r"([a-z]+)([13579])", keys[left]) if is_near_eyes(name) else None
+    keys, unit, pairs = site_keys(channels), np.eye(len(channels)), {}
+    for left, (name, region) in enumerate(zip(channels, regions(channels), strict=True)):
+        parts = re.fullmatch(r"([a-z]+)([13579])", keys[left] or "") if region == "eyes" else None
         if parts and (mirror := f"{parts[1]}{int(parts[2]) + 1}") in keys:
             right = keys.index(mirror)
             pairs[f"{name} + {channels[right]}"] = unit[left] + unit[right]
@@ -121,9 +122,8 @@ def class_contrasts(trials: Trials, subject: str) -> dict[str, Any]:
     p = fdtrc(classes - 1, count - classes, effect**2 * (count - classes) / (classes - 1))
 
     cells = [(name, band) for band in bands for name in (*names, *pairs)]
-    at_eyes = {*filter(is_near_eyes, names), *trials.eog, *pairs}
-    origin_of = {cell: _origin(*cell, cell[0] in at_eyes) for cell in set(cells)}
-    origins = np.array([origin_of[cell] for cell in cells])
+    places = regions(trials.channels) + ["eyes"] * (len(trials.eog) + len(pairs))
+    origins = np.array([_origin(place, band) for band in bands for place in places])
     found = {}
     for origin in ("eyes", "muscles", "brain"):
         if tried := (origins == origin).sum():

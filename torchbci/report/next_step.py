@@ -1,7 +1,6 @@
 """The command that a verdict suggests."""
 
-import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
@@ -9,11 +8,9 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from torchbci.channels import channel_key, is_near_eyes, is_over_muscles
 from torchbci.results.merged import Run
+from torchbci.results.regions import regions
 from torchbci.shell import command_text, shell_word
-
-_MOTOR_STRIP = re.compile(r"(fc|c|cp)(z|[1-6])")
 
 
 class NextStep(NamedTuple):
@@ -45,14 +42,15 @@ def _same_trials(config: Mapping[str, Any]) -> dict[str, Any] | None:
     return {key: own for key, own in settings.items() if key.startswith("data") or own not in unset}
 
 
-def _clean_channels(channels: Collection[str]) -> list[str]:
+def _clean_channels(channels: Sequence[str]) -> list[str]:
     """Those over the motor cortex, or else all that are away from the eyes and muscles."""
-    motor = [name for name in channels if _MOTOR_STRIP.fullmatch(channel_key(name))]
-    others = [name for name in channels if not (is_near_eyes(name) or is_over_muscles(name))]
+    places = dict(zip(channels, regions(channels), strict=True))
+    motor = [name for name in channels if places[name] == "motor"]
+    others = [name for name in channels if places[name] not in ("eyes", "muscles")]
     return motor if len(motor) > 1 else others
 
 
-def _another_study(run: Run, outcome: str, channels: Collection[str]) -> NextStep | None:
+def _another_study(run: Run, outcome: str, channels: Sequence[str]) -> NextStep | None:
     """A study that would settle a suspicion, or might lift a low score."""
     if (same := _same_trials(run.config)) is None:
         return None
@@ -80,7 +78,7 @@ def _another_study(run: Run, outcome: str, channels: Collection[str]) -> NextSte
     return None
 
 
-def next_step(run: Run, outcome: str, channels: Collection[str], decoder: Path | None) -> NextStep:
+def next_step(run: Run, outcome: str, channels: Sequence[str], decoder: Path | None) -> NextStep:
     """What follows from a verdict's outcome, for the run that holds its pipeline."""
     if run.unfinished:
         return NextStep(f"repeat the command with out={shell_word(str(run.path))} to finish it")

@@ -1,11 +1,11 @@
 """The bands and places that carry the decisions of ``pipeline=auto``."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from torchbci.channels import is_near_eyes, is_over_muscles
+from torchbci.results.regions import regions
 
 # In hertz: eye movements lie below the first, and muscles outweigh the brain above the second.
 SLOW, FAST = 8, 30
@@ -29,15 +29,15 @@ class Sources(NamedTuple):
         alike = [e["importance"] for e in entries if (e["bands"], e["channels"]) == layout]
         return cls(*layout, np.mean(alike, 0))
 
-    def _share(self, bands: list[bool], is_there: Callable[[str], bool]) -> float:
-        channels = list(map(is_there, self.channels))
+    def _share(self, bands: list[bool], region: str) -> float:
+        channels = [own == region for own in regions(self.channels)]
         return float(self.importance[np.logical_or.outer(bands, channels)].sum())
 
     def artifacts(self) -> dict[str, float]:
         """The shares that lie in the bands, or at the places, of each kind of artifact."""
         return {
-            "eyes": self._share([high <= SLOW for _, high in self.bands], is_near_eyes),
-            "muscles": self._share([low >= FAST for low, _ in self.bands], is_over_muscles),
+            "eyes": self._share([high <= SLOW for _, high in self.bands], "eyes"),
+            "muscles": self._share([low >= FAST for low, _ in self.bands], "muscles"),
         }
 
     def suspects(self) -> dict[str, float]:
