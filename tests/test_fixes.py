@@ -136,20 +136,20 @@ def test_without_mnes_header_a_file_is_read_and_says_what_is_unknown(tmp_path, m
     raw = mne.io.RawArray(signal, mne.create_info(["C3", "Cz", "C4"], 100, "eeg"), verbose=False)
     raw.set_annotations(mne.Annotations([2, 9], 0, ["left", "right"]))
     raw.export(path := tmp_path / "run.edf", verbose=False)
-    open_raw = amplifiers._open_raw
+    open_raw, classes = amplifiers._open_raw, {"left": "left", "right": "right"}
 
     def without_header(*arguments, **options):
         raw = open_raw(*arguments, **options).load_data()
         del raw._raw_extras
         return raw
 
-    expected = tb.data.read(path)
+    expected = tb.data.read(path, classes)
     monkeypatch.setattr(amplifiers, "_open_raw", without_header)
-    found = tb.data.read(path)
+    found = tb.data.read(path, classes)
     np.testing.assert_array_equal(found[0].signal, expected[0].signal)
     assert any("own rate" in notice for notice in found[0].notices)
     with pytest.raises(tb.InputError, match="Leave data.unit out"):
-        tb.data.read(path, unit="uV")
+        tb.data.read(path, classes, unit="uV")
 
 
 def test_without_mnes_first_rate_events_count_at_the_epochs_rate():
