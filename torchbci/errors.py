@@ -18,6 +18,10 @@ class DivergenceError(InputError):
     """A step's output grew without bound. In a search, that grid point loses."""
 
 
+class ContractError(InputError, AssertionError):
+    """`check_step` found that a step is not what it declares."""
+
+
 class ConvergenceWarning(UserWarning):
     """An iterative method stopped at its limit, or diverged."""
 
