@@ -13,7 +13,8 @@ from sklearn.pipeline import make_pipeline
 import torchbci as tb
 from benchmarks.harness import CORES, Row, eeg_like, timed
 from torchbci.evaluation.protocols import Split
-from torchbci.evaluation.questions.permutations import permutation_scores
+from torchbci.evaluation.questions.refitting import mean_accuracy
+from torchbci.evaluation.task import problems_of
 
 COUNT = 1000
 PEERS = {
@@ -44,7 +45,9 @@ def compare(name, device, jobs=CORES, timed=timed):
     seconds, (true, null, _) = timed(lambda: peer(count), 1, warm=False)
     model, given = tb.make_pipeline(name)[2:].to(device), torch.from_numpy(covariances).to(device)
     labels, splits = peer_labels(y, COUNT), [Split(*fold) for fold in folds]
-    ours, scores = timed(lambda: permutation_scores(model, given, splits, labels), 2)
+    ours, scores = timed(
+        lambda: mean_accuracy(model, given, problems_of(splits, labels, given.device)), 2
+    )
     equal = np.isclose(scores[: count + 1], [true, *null]).mean()
     work = f"{COUNT:,} permutations of {name}, 45 trials, 64 channels, 5 folds"
     note = f"peer timed on {count}; {equal:.1%} of scores equal"

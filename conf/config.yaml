@@ -29,6 +29,16 @@ pipelines: {}
 # Pipelines made from factors, and tables that cross two factors each. Experiments fill this.
 comparison: null
 
+# Values for settings, such as {csp.n_filters: [2, 4], bandpass.low: [7, 8]}. sweep.csv gets the
+# score of each combination, and results.csv that of the one that each fold's training trials choose.
+sweep: null
+
+# With -m: also score each job within its training trials, for the sweep's "chosen" row.
+chosen: false
+
+# Repeat each pipeline that has a random part with so many seeds.
+seeds: null
+
 # Also score each fold as it would run live: the seconds between decisions, such as 0.25, or
 # {every: 0.25, smooth: 0, threshold: 0.8}.
 online: null

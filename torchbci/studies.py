@@ -1,9 +1,11 @@
 """A whole study in one call."""
 
+import inspect
 import signal
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Literal
@@ -12,12 +14,17 @@ import torch
 
 from torchbci.errors import InputError
 from torchbci.evaluation.analyses import check_analyses
+from torchbci.evaluation.job import Job, Outcome
 from torchbci.evaluation.protocols import Protocol
-from torchbci.evaluation.runner import Outcome, run_study
+from torchbci.evaluation.runner import run_jobs
 from torchbci.evaluation.study import Study
+from torchbci.report.outputs import write_outputs
 from torchbci.results.folder import ResultFolder
 from torchbci.results.merged import Results
-from torchbci.stopping import stopping_on
+from torchbci.stopping import raise_if_fatal, stopping_on
+
+# Each folder of a batch holds a lock, and some systems allow a process only 256 open files.
+_MOST_OPEN_FOLDERS = 200
 
 
 class AllFailedError(InputError):
@@ -41,6 +48,9 @@ def evaluate(
     tasks: Literal["all_classes", "pairs"] = "all_classes",
     comparison: Mapping[str, Any] | None = None,
     trainer: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, Any] | None = None,
+    seeds: int | None = None,
+    chosen: bool = False,
     online: float | Mapping[str, float] | None = None,
     permutations: int = 0,
     learning_curve: bool | Sequence[int] = False,
@@ -78,6 +88,12 @@ def evaluate(
             subject, and ``scatter`` a factor whose features the report draws.
         trainer: options of training by gradient, such as ``{"max_epochs": 20}``, for pipelines
             given by name or recipe. An object has its own.
+        sweep: values for settings, such as ``{"csp.n_filters": [2, 4]}``. `Results.sweep` then has
+            every combination's score. The folds and decoders are those of the combination that
+            each one's training trials choose.
+        seeds: repeat each pipeline that has a random part with so many seeds, from ``seed`` on
+        chosen: also score each pipeline within each fold's training trials, by which the jobs of
+            ``torchbci train -m`` get their "chosen" row
         online: also score each fold as it would run live: the seconds between decisions, or a
             mapping of ``every``, ``smooth`` and ``threshold``
         permutations: how many label permutations test each pipeline against chance
@@ -107,46 +123,89 @@ def evaluate(
         >>> results.by_subject().shape
         (2, 2)
     """
-    keeps = out is not None
-    settings = {
-        "out": None if out is None else Path(out).expanduser().resolve(),
-        "device": str(device),
-        "seed": seed,
-        "epoch": epoch,
-        "tasks": tasks,
-        "comparison": comparison,
-        "online": online,
-        "permutations": permutations,
-        "learning_curve": learning_curve,
-        "channel_curve": channel_curve,
-        "time_frequency": time_frequency,
-        "erd": erd,
-        "drop_rejected": drop_rejected,
-        "shuffle_labels": shuffle_labels,
-        "save_models": keeps and save_models,
-        "report": keeps and report,
-        "trainer": trainer,
-    }
+    study = plan(dict(locals()))
+    [outcome] = run_studies([study], lambda study, told: (on_subject or _warn_of)(told), progress)
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
+
+
+def plan(arguments: Mapping[str, Any]) -> Study:
+    """Check arguments of `evaluate`, before any file is read or written."""
+    parameters = inspect.signature(evaluate).parameters
+    settings = {name: arguments.get(name, p.default) for name, p in parameters.items()}
+    pipelines, data, protocol = (settings.pop(key) for key in ("pipelines", "data", "protocol"))
+    del settings["progress"], settings["on_subject"]
+    settings["device"] = str(settings["device"])
+    if settings["out"] is None:
+        settings |= {"save_models": False, "report": False}
+    else:
+        settings["out"] = Path(settings["out"]).expanduser().resolve()
     study = Study.of(pipelines, data, protocol, settings)
     check_analyses(study.config)
-    errors: dict[str, Exception] = {}
+    return study
 
-    def tell(outcome: Outcome) -> None:
+
+def run_studies(
+    studies: Sequence[Study],
+    on_subject: Callable[[Study, Outcome], None],
+    progress: bool | None = None,
+) -> list[Results | Exception]:
+    """Each study's results, or the error that ended it. Those of the same trials are one batch."""
+    outcomes: dict[Study, Results | Exception] = {}
+    batches: dict[str, list[Study]] = {}
+    for study in studies:
+        batches.setdefault(study.batch, []).append(study)
+    with stopping_on(signal.SIGTERM):
+        for batch in batches.values():
+            for first in range(0, len(batch), _MOST_OPEN_FOLDERS):
+                outcomes |= _run_batch(batch[first:][:_MOST_OPEN_FOLDERS], on_subject, progress)
+    return [outcomes[study] for study in studies]
+
+
+def _run_batch(
+    studies: Sequence[Study], on_subject: Callable[[Study, Outcome], None], progress: bool | None
+) -> dict[Study, Results | Exception]:
+    outcomes: dict[Study, Results | Exception] = {}
+    failures: dict[Study, Outcome] = {}
+
+    def tell(study: Study, outcome: Outcome) -> None:
         if outcome.error is not None:
-            errors[outcome.subject] = outcome.error
-        (on_subject or _warn_of)(outcome)
+            failures.setdefault(study, outcome)
+        on_subject(study, outcome)
+
+    @contextmanager
+    def or_error(studies: Iterable[Study]) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise_if_fatal(error)
+            outcomes.update(dict.fromkeys(studies, error))
 
     with ExitStack() as stack:
-        stack.enter_context(stopping_on(signal.SIGTERM))
-        folder = ResultFolder(study.config["out"] or stack.enter_context(TemporaryDirectory()))
-        stack.enter_context(folder.locked())
-        run_study(study, folder, tell, progress)
-        if errors and not folder.records():
-            subject, error = next(iter(errors.items()))
-            raise AllFailedError(f"No subject has results. Subject {subject}: {error}") from error
-        results = Results(folder)
-        if study.config["report"]:
-            from torchbci.report.page import write_report
+        jobs = {}
+        for study in studies:
+            folder = ResultFolder(study.config["out"] or stack.enter_context(TemporaryDirectory()))
+            with or_error([study]):
+                stack.enter_context(folder.locked())
+                jobs[study] = Job(study, folder, partial(tell, study))
+        with or_error(jobs):
+            if jobs:
+                run_jobs(list(jobs.values()), progress)
+        for study in [study for study in jobs if study not in outcomes]:
+            with or_error([study]):
+                outcomes[study] = _results(jobs[study], failures.get(study))
+    return outcomes
 
-            write_report(results, folder.path / "report.html")
+
+def _results(job: Job, failure: Outcome | None) -> Results:
+    if job.refusal is not None:
+        raise job.refusal
+    if failure is not None and not job.folder.records():
+        raise AllFailedError(
+            f"No subject has results. Subject {failure.subject}: {failure.error}"
+        ) from failure.error
+    results = Results(job.folder)
+    if job.study.config["out"] is not None:
+        write_outputs(results, job.folder.path, page=job.study.config["report"])
     return results

@@ -13,7 +13,7 @@ from tests.compatibility.release import STUDY
 from tests.data import writers as w
 from tests.helpers import SMALL, refusal, train
 from torchbci.cli.main import main
-from torchbci.evaluation.task import Task
+from torchbci.evaluation import subject
 from torchbci.results.folder import ResultFolder
 
 RELEASED = Path(__file__).parents[1] / "fixtures/0.1.0/study"
@@ -119,7 +119,7 @@ def test_fewer_subjects_lose_nothing(files, tmp_path, capsys):
 
 def test_finished_folds_are_kept_and_the_folder_says_what_it_lacks(tmp_path, capsys, monkeypatch):
     command, out = [*SMALL, "data.n_subjects=2", "save_models=false"], tmp_path / "out"
-    fits = failing(monkeypatch, Task, "fit", 9, KeyboardInterrupt())
+    fits = failing(monkeypatch, subject, "fold_record", 9, KeyboardInterrupt())
     assert main(["train", f"out={out}", *command]) == 130
     assert f"repeat the command with out={out}" in capsys.readouterr().err
     assert pd.read_csv(out / "results.csv")["incomplete"].tolist() == [True] * 5
@@ -127,13 +127,13 @@ def test_finished_folds_are_kept_and_the_folder_says_what_it_lacks(tmp_path, cap
     assert "fold 3 of 5" in (out / "train.log").read_text().splitlines()[-2]
 
     results = train(out, *command)
-    assert [fold for _, _, fold in fits[9:]] == [3, 4]
+    assert [fitted.fold for (fitted,) in fits[9:]] == [3, 4]
     assert not {"INCOMPLETE", "unfinished"} & {path.name for path in out.iterdir()}
     pd.testing.assert_frame_equal(results, train(tmp_path / "whole", *command))
 
 
 def test_folds_of_other_settings_are_not_taken_up(tmp_path, monkeypatch):
-    failing(monkeypatch, Task, "fit", 3, KeyboardInterrupt())
+    failing(monkeypatch, subject, "fold_record", 3, KeyboardInterrupt())
     assert main(["train", f"out={tmp_path}/out", *SMALL]) == 130
     other = [*SMALL, "pipeline.steps.csp.n_filters=2"]
     pd.testing.assert_frame_equal(train(tmp_path / "out", *other), train(tmp_path / "new", *other))
@@ -168,7 +168,7 @@ def test_a_time_limit_blames_no_subject(tmp_path, capsys, monkeypatch):
 
     reworded = tb.InputError("Cannot read the file")
     reworded.__cause__ = UncompletedJobError("timed-out too many times")
-    fits = failing(monkeypatch, Task, "fit", 1, reworded)
+    fits = failing(monkeypatch, subject, "fold_record", 1, reworded)
     assert main(["train", f"out={tmp_path}", *SMALL, "data.n_subjects=2"]) == 1
     assert "timed-out" in capsys.readouterr().err
     assert len(fits) == 1 and not (tmp_path / "failures.json").exists()

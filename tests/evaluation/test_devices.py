@@ -31,7 +31,7 @@ def study_on_the_pretend_device():
     expected, _ = run()
     with (
         pretending() as device,
-        patch("torchbci.evaluation.subject.explain_device", lambda *_: DeviceChoice(device, "")),
+        patch("torchbci.evaluation.runner.explain_device", lambda *_: DeviceChoice(device, "")),
         patch.object(tb.BandPass, "_transform_runs", filter_noted),
         patch.object(
             tb.LDA, "_fit", lambda s, x, *r: fitted.append(x.device.type) or fit(s, x, *r)

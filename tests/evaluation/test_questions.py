@@ -17,17 +17,19 @@ from sklearn.pipeline import make_pipeline
 
 import torchbci as tb
 from tests.helpers import SMALL, mixed, planted, refusal, train
+from torchbci.engine.scores import merits
 from torchbci.evaluation.protocols import Split
 from torchbci.evaluation.questions.curves import drawn_order, with_channels
 from torchbci.evaluation.questions.permutations import (
     p_value,
-    permutation_scores,
     permuted_labels,
     strata,
 )
-from torchbci.evaluation.questions.refitting import refitted_accuracy
+from torchbci.evaluation.questions.refitting import mean_accuracy
+from torchbci.evaluation.task import problems_of
 from torchbci.functional.elimination import channel_ranking
 from torchbci.results.questions import answers
+from torchbci.search.scoring import accuracy
 
 PEERS = {
     "csp_lda": make_pipeline(CSP(6), LinearDiscriminantAnalysis()),
@@ -37,6 +39,10 @@ PEERS = {
 
 def stratified(y, folds=5):
     return [Split(*fold) for fold in StratifiedKFold(folds).split(y, y)]
+
+
+def permutation_scores(model, x, splits, labels):
+    return mean_accuracy(model, x, problems_of(splits, labels, x.device))
 
 
 def simulated(**settings):
@@ -106,7 +112,9 @@ def searched():
     ids=["search", "svm", "tangent", "plain module"],
 )
 @pytest.mark.parametrize("memory", [None, 1])
-def test_a_batch_scores_as_separate_fits_do(model, memory):
+def test_a_batch_scores_as_separate_fits_do(model, memory, monkeypatch):
+    if memory:
+        monkeypatch.setattr("torchbci.engine.memory._HOST_BUDGET", memory)
     x, y = planted(60, gain=1.1)
     split = stratified(y, 2)[0]
 
@@ -116,10 +124,11 @@ def test_a_batch_scores_as_separate_fits_do(model, memory):
 
     labels = permuted_labels(y, np.zeros(60), 3, seed=0)
     expected = [alone(own, split.train) for own in labels]
-    np.testing.assert_allclose(refitted_accuracy(model, x, split, labels, memory=memory), expected)
+    np.testing.assert_allclose(permutation_scores(model, x, [split], labels), expected)
     chosen = torch.arange(30) < torch.tensor([[14], [20], [30]])
     expected = [alone(y, split.train[own]) for own in chosen.numpy()]
-    ours = refitted_accuracy(model, x, split, y[None], chosen, memory=memory)
+    fewer = [Split(split.train[own], split.test) for own in chosen.numpy()]
+    ours = merits(model, x, problems_of(fewer, y, x.device), scorer=accuracy)
     np.testing.assert_allclose(ours, expected)
 
 
@@ -130,7 +139,7 @@ def test_work_without_labels_is_done_once_in_a_fold(monkeypatch):
     x, y = planted()
     labels = permuted_labels(y, np.zeros(40), 50, seed=0)
     permutation_scores(tb.make_pipeline("tangent_lr")[1:], x, stratified(y, 2), labels)
-    assert [type(step) for step in fits] == 2 * [tb.TangentSpace, tb.LogisticRegression]
+    assert [type(step) for step in fits] == [tb.TangentSpace, *2 * [tb.LogisticRegression]]
 
 
 def test_the_command_writes_p_values_beside_the_scores(tmp_path, capsys):

@@ -26,6 +26,8 @@ class Place:
         classes: the names of the labels 0, 1, ...
         aligned: each session was whitened by its own trials (``protocol.align``)
         logs: the study's folder for loggers and checkpoints that the user asked for, if it has one
+        positions: of these trials among all that the study has for the subject, on the CPU
+        total: how many those are
     """
 
     subject: str
@@ -38,6 +40,8 @@ class Place:
     classes: tuple[str, ...] = ()
     aligned: bool = False
     logs: Path | None = None
+    positions: Tensor | None = None
+    total: int = 0
 
     def of_trials(self, trials: Tensor) -> Self:
         """The place of a fit to some of the trials, given by their positions."""
@@ -45,7 +49,9 @@ class Place:
         return replace(
             self,
             calibration=None if self.calibration is None else self.calibration[trials],
-            groups={name: group[trials] for name, group in self.groups.items()},
+            # Numbered anew, since a fold may lack a subject or a session.
+            groups={k: g[trials].unique(return_inverse=True)[1] for k, g in self.groups.items()},
+            positions=None if self.positions is None else self.positions[trials],
         )
 
 

@@ -51,3 +51,8 @@ def leaves(model: nn.Module) -> Iterator[tuple[str, nn.Module]]:
 def is_batchable(model: nn.Module) -> bool:
     """Whether a model and every module in it declare the trait `batchable` of `Step`."""
     return all(getattr(part, "batchable", False) is True for part in all_parts(model))
+
+
+def is_sequential(model: nn.Module) -> bool:
+    """Whether a trial's output depends on the trials before it."""
+    return any(getattr(part, "sequential", False) is True for part in all_parts(model))

@@ -1,6 +1,6 @@
 """The axes of a search grid."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from math import prod
@@ -60,8 +60,8 @@ def _table(values: list[Any]) -> Tensor | None:
     return torch.from_numpy(numeric)
 
 
-def parse_grid(pipeline: Pipeline, grid: Mapping[str, Any]) -> list[Axis]:
-    """Check a grid such as ``{"svm.sigma": [0.5, 1]}`` against the pipeline."""
+def axes_of(grid: Mapping[str, Any]) -> list[Axis]:
+    """The axes of a grid such as ``{"svm.sigma": [0.5, 1]}``."""
     for path, given in grid.items():
         sized = isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) > 0
         if not sized or not len(given):
@@ -73,6 +73,12 @@ def parse_grid(pipeline: Pipeline, grid: Mapping[str, Any]) -> list[Axis]:
         values = list(_plain(list(given) if isinstance(given, range) else given))
         step, _, setting = path.partition(".")
         axes.append(Axis(step, setting, values, _table(values)))
+    return axes
+
+
+def parse_grid(pipeline: Pipeline, grid: Mapping[str, Any]) -> list[Axis]:
+    """`axes_of`, checked against the pipeline."""
+    axes = axes_of(grid)
     _check_single_values(pipeline.with_settings({axis.path: axis.values[0] for axis in axes}))
     return axes
 
@@ -90,7 +96,7 @@ def _check_single_values(pipeline: Pipeline) -> None:
                     )
 
 
-def alternatives(pipeline: Pipeline, axes: list[Axis]) -> list[list[nn.Module]]:
+def alternatives(pipeline: Pipeline, axes: Sequence[Axis]) -> list[list[nn.Module]]:
     """Each step in all the forms that the grid gives it, numbers aside, which change no trait."""
     forms = []
     for name, step in pipeline.settings().items():

@@ -28,6 +28,11 @@ def is_out_of_memory(error: BaseException) -> bool:
     return named or isinstance(error, torch.OutOfMemoryError | MemoryError)
 
 
+def slices(block: Block) -> tuple[slice, ...]:
+    """A block as an index."""
+    return tuple(slice(span.start, span.stop) for span in block)
+
+
 def chunks(block: Block, axes: Sequence[int], most: int) -> Iterator[Block]:
     """Cut ``block`` so that a chunk has at most ``most`` problems along ``axes``.
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from torchbci.evaluation.details import held_out_features
+from torchbci.evaluation.inner import inner_scores
 from torchbci.evaluation.online import online_scores, online_settings
 from torchbci.evaluation.questions.curves import channel_curve, learning_curve
 from torchbci.evaluation.questions.maps import erd, time_frequency
@@ -33,6 +34,7 @@ OF_A_TASK: Mapping[str, Callable[[Task], Any]] = {
     "channel_curve": channel_curve,
     "time_frequency": time_frequency,
     "erd": erd,
+    "chosen": inner_scores,
 }
 
 

@@ -1,7 +1,6 @@
 """What `evaluate` takes as pipelines, data and protocol, and how its folder notes each."""
 
 import inspect
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import PurePath
@@ -10,6 +9,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from torchbci.channels import find_channels
+from torchbci.core.fingerprint import stable_repr, weights_digest
 from torchbci.core.pipeline import Pipeline
 from torchbci.core.step import Step
 from torchbci.data.dataset import Dataset
@@ -25,9 +26,9 @@ from torchbci.evaluation.protocols import (
     LeaveOneRunOut,
     Protocol,
 )
+from torchbci.modules.temporal import Resample
 from torchbci.specs.building import describe, type_name
 from torchbci.specs.recipes import shipped_recipe
-from torchbci.storage import digest_of
 
 Recipe = dict[str, Any]
 
@@ -37,19 +38,16 @@ _PROTOCOLS = {
 }
 
 
-def _text(value: Any) -> str:
-    """A repr that is the same in the next process."""
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
-
-
 def plain(value: Any) -> Any:
     """Anything as data that YAML and JSON can hold: enough to recognise it, if not to build it."""
     if isinstance(value, Step):
         return {"type": type_name(type(value)), **plain(value.settings())}
     if isinstance(value, nn.Module):
-        tensors = [t for t in value.state_dict().values() if isinstance(t, Tensor)]
-        weights = [t.cpu().double().numpy() for t in tensors if not nn.parameter.is_lazy(t)]
-        return {"type": type_name(type(value)), "repr": _text(value), "state": digest_of(*weights)}
+        return {
+            "type": type_name(type(value)),
+            "repr": stable_repr(value),
+            "state": weights_digest(value),
+        }
     if isinstance(value, Tensor | np.ndarray | np.generic):
         return describe(value)
     if isinstance(value, Mapping):
@@ -60,7 +58,7 @@ def plain(value: Any) -> Any:
         return value
     if inspect.isclass(value) or inspect.isfunction(value):
         return f"{value.__module__}.{value.__qualname__}"
-    return str(value) if isinstance(value, PurePath) else _text(value)
+    return str(value) if isinstance(value, PurePath) else stable_repr(value)
 
 
 def _public(thing: object) -> dict[str, Any]:
@@ -106,6 +104,18 @@ def named_pipelines(given: Any) -> dict[str, Recipe | Pipeline]:
     return found
 
 
+def _laid_out(trials: Trials, channels: list[str], eog: list[str], sfreq: float) -> Trials:
+    """The trials with the channels and rate that a pool of subjects shares."""
+    rows = find_channels([*channels, *eog], [*trials.channels, *trials.eog], "The trials")
+    runs = trials.runs.map(lambda segment: segment[..., rows, :])
+    trials = replace(trials, runs=runs, channels=tuple(channels), eog=tuple(eog))
+    if sfreq == trials.sfreq:
+        return trials
+    notice = f"The trials were resampled from {trials.sfreq:g} to {sfreq:g} Hz."
+    runs = Resample(sfreq)(trials.signals(with_eog=True))
+    return replace(trials, runs=runs, notices=(*trials.notices, notice))
+
+
 class _GivenTrials(Dataset):
     """Trials that the caller has cut already."""
 
@@ -145,8 +155,7 @@ class _GivenTrials(Dataset):
                 f"The trials are cut already, to {trials.window} s. Leave out epoch=, or give a "
                 "data set."
             )
-        if layout:
-            raise InputError("Trials of several subjects must share their channels and rate.")
+        trials = _laid_out(trials, **layout) if layout else trials
         table = trials.table.assign(subject=subject)
         table = table if table.index.is_unique else table.reset_index(drop=True)
         return replace(trials, table=table).of_classes(trials.classes)

@@ -40,7 +40,7 @@ def held_out_features(fold: FittedFold) -> dict[str, Any] | None:
     """The first two features of each test trial, for the variants that a comparison scatters."""
     if (level := scattered(fold.task.study.config["comparison"]).get(fold.pipeline)) is None:
         return None
-    signals = fold.test.to(fold.task.prepared().device).signals(fold.model.uses_eog)
+    signals = fold.test.to(fold.task.prepared.device).signals(fold.model.uses_eog)
     features = fold.model[:-1](signals)
     if features.ndim != 2 or features.shape[-1] < 2:
         return None
@@ -65,16 +65,14 @@ def _shown(step: SpatialFilter) -> dict[str, list[float]]:
     return {titles[k]: rows[k].tolist() for k in order[:_MOST_PATTERNS]}
 
 
-def spatial_patterns(
-    model: nn.Module, channels: Sequence[str]
-) -> Iterator[tuple[nn.Module, dict[str, Any]]]:
-    """Each step whose patterns lie on the scalp, with its name, channels and patterns."""
+def spatial_patterns(model: nn.Module, channels: Sequence[str]) -> Iterator[dict[str, Any]]:
+    """The name, channels and patterns of each step whose patterns lie on the scalp."""
     info = SignalInfo(channels=tuple(channels), eog=())
     for name, step in leaves(model):
         step = step.csp[0] if isinstance(step, BandEnsemble) else step
         if info.channels is None:
             return
         if isinstance(step, SpatialFilter) and step.patterns.shape[-1] == len(info.channels):
-            yield step, {"step": name, "channels": list(info.channels), "patterns": _shown(step)}
+            yield {"step": name, "channels": list(info.channels), "patterns": _shown(step)}
         if isinstance(step, Step):
             info = step.info_after(info)

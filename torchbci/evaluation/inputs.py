@@ -1,8 +1,5 @@
 """The trials that take part when a subject is evaluated, and a digest that tells if they change."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,6 +9,7 @@ from torchbci.channels import present
 from torchbci.data.pooling import aligned, joined
 from torchbci.data.trials import Trials
 from torchbci.errors import InputError
+from torchbci.evaluation.notices import collected_warnings
 from torchbci.evaluation.study import Study
 from torchbci.stopping import raise_if_fatal
 from torchbci.storage import digest_of
@@ -24,16 +22,6 @@ class Gathered(NamedTuple):
 
     trials: Trials
     digest: str
-
-
-@contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """The texts of the block's warnings to the user, once it has ended."""
-    said: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        yield said
-    said += dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, UserWarning))
 
 
 def _digest(trials: Trials) -> str:
@@ -67,11 +55,15 @@ class Inputs:
         self._joined: Gathered | None = None
         self._remarks: dict[str, tuple[dict[str, int], tuple[str, ...]]] = {}
         self._failures: dict[str, InputError] = {}
+        self._latest: dict[str, Gathered] = {}
 
     def of(self, subject: str) -> Gathered:
         """The subject's own trials, or the pool's with what there is to say about the subject's."""
         if self.pool is None:
-            return self._load(subject)
+            if subject not in self._latest:
+                self._latest.clear()
+                self._latest[subject] = self._load(subject)
+            return self._latest[subject]
         if self._joined is None and not self._failures.keys() >= {*self.pool}:
             try:
                 self._joined = self._join(self.pool)

@@ -5,8 +5,10 @@ signals of a pool of subjects are never filtered, or on the device, all at once.
 """
 
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Collection, Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import Any
 
@@ -14,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchbci.core.pipeline import Pipeline, fit_transform
+from torchbci.core.pipeline import Pipeline
 from torchbci.core.runs import Runs
 from torchbci.core.signals import info_of, with_info
 from torchbci.core.step import Step
@@ -23,8 +25,10 @@ from torchbci.core.walk import is_batchable
 from torchbci.data.pooling import joined_runs
 from torchbci.data.trials import Trials
 from torchbci.engine.memory import default_budget
+from torchbci.engine.tree import grow, inputs_after
+from torchbci.evaluation.notices import collected_warnings
 from torchbci.search.grid_search import GridSearch
-from torchbci.training.fold import Route, Stages, form_for
+from torchbci.stopping import raise_if_fatal
 
 _CPU = torch.device("cpu")
 # A fit holds about this many times its input.
@@ -32,17 +36,13 @@ _GROWTH = 4
 
 
 def _is_fixed(step: nn.Module) -> bool:
-    return is_batchable(step) and isinstance(step, Step) and not step.learns
+    return isinstance(step, Step) and not step.learns and is_batchable(step)
 
 
-def _first_fixed(model: Pipeline) -> list[nn.Module]:
-    return list(takewhile(_is_fixed, list(model)[:-1]))
-
-
-def _opened(model: Pipeline) -> Pipeline:
+def opened(model: Pipeline) -> Pipeline:
     """The same pipeline, with the filters that its search leaves alone moved in front of that."""
     *before, (name, search) = model.settings().items()
-    if not isinstance(search, GridSearch) or len(_first_fixed(model)) < len(before):
+    if not isinstance(search, GridSearch) or not all(_is_fixed(step) for _, step in before):
         return model
     varied = {path.partition(".")[0] for path in search.grid} | model.settings().keys()
     # The search computes the later steps from second-order statistics, in its own way.
@@ -58,11 +58,34 @@ def _opened(model: Pipeline) -> Pipeline:
     return Pipeline(**dict(before), **deepcopy(filters), **{name: rest})
 
 
-def _source(model: Pipeline) -> Hashable:
-    """The key of the input of a pipeline's first step that is left to fit."""
-    fixed = _first_fixed(model)
-    later = form_for(list(model)[len(fixed) :])
-    return (model.uses_eog, *fixed, *later) if fixed else model.uses_eog
+@dataclass(eq=False)
+class Route:
+    """A pipeline, split behind its first steps that learn nothing.
+
+    Attributes:
+        model: unfitted
+        varied: the steps whose settings a sweep changes, and which are therefore left to it
+        first: the steps before the split, once they have been applied
+        source: equal for routes whose `rest` gets the same input
+        notices: what those steps had to say
+        error: what one of them raised
+    """
+
+    model: Pipeline
+    varied: Collection[str] = ()
+    first: tuple[nn.Module, ...] = ()
+    source: Hashable = None
+    notices: list[str] = field(default_factory=list)
+    error: Exception | None = None
+
+    def __post_init__(self) -> None:
+        named = list(self.model.settings().items())[:-1]
+        self.count = len([*takewhile(lambda n: n[0] not in self.varied and _is_fixed(n[1]), named)])
+        self.rest: Pipeline = self.model[self.count :]
+
+    def whole(self, rest: list[nn.Module]) -> Pipeline:
+        """The fitted pipeline, from the fitted steps of `rest`."""
+        return Pipeline(**dict(zip(self.model.settings(), [*self.first, *rest], strict=True)))
 
 
 def _moved(x: Value, device: torch.device) -> Value:
@@ -77,7 +100,7 @@ class _Pile:
         self.parts: list[Any] = []
 
     def add(self, x: Value) -> None:
-        if isinstance(x, Runs):
+        if isinstance(x, Runs) or x.shape[0] == self.total:
             self.parts.append(_moved(x, _CPU))
             return
         assert isinstance(x, Tensor)
@@ -90,75 +113,79 @@ class _Pile:
         return joined_runs(self.parts) if isinstance(self.parts[0], Runs) else self.parts[0]
 
 
-def _apply_fixed(
-    models: list[Pipeline], trials: Trials, device: torch.device
+@contextmanager
+def _on_behalf_of(routes: list[Route]) -> Iterator[None]:
+    """A step's warnings and error concern only the pipelines that share it."""
+    try:
+        with collected_warnings() as said:
+            yield
+    except Exception as error:
+        raise_if_fatal(error)
+        for route in routes:
+            route.error = route.error or error
+    else:
+        for route in routes:
+            route.notices += said
+
+
+def _apply_first(
+    routes: list[Route], trials: Trials, device: torch.device
 ) -> dict[Hashable, Value]:
-    users = {_source(model): model.to(device) for model in models}
-    values: dict[Hashable, Value] = {s: trials.signals(s) for s in users if isinstance(s, bool)}
-    piles = {source: _Pile(len(trials)) for source in users if source not in values}
+    """The inputs of the routes' rests, by source."""
+    values: dict[Hashable, Value] = {}
+    piles: dict[Hashable, _Pile] = {}
+    for route in routes:
+        if not route.count:
+            route.source = eog = route.model.uses_eog
+            values[eog] = values[eog] if eog in values else trials.signals(eog)
+    counts = {route: route.count for route in routes if route.count}
+    trees = {
+        eog: grow(
+            {route: route.model.to(device) for route in counts if route.model.uses_eog == eog}
+        )
+        for eog in {route.model.uses_eog for route in counts}
+    }
     subject = trials.groups("subject")
-
-    def apply(step: nn.Module, x: Value) -> Value:
-        return fit_transform(step, x, None, None, differentiable=False)
-
-    for number in range(subject.max() + 1 if piles else 0):
-        stages = Stages(trials.select(subject == number).to(device).signals)
-        for source, pile in piles.items():
-            model = users[source]
-            pile.add(
-                stages.run(Route(model.uses_eog, list(model)), apply, len(_first_fixed(model)))
-            )
+    for number in range(subject.max() + 1 if trees else 0):
+        own = trials.select(subject == number).to(device)
+        for eog, tree in trees.items():
+            for arrived, steps, x in inputs_after(counts, tree, own.signals(eog), _on_behalf_of):
+                piles.setdefault(arrived[0], _Pile(len(trials))).add(x)
+                for route in arrived:
+                    route.first, route.source = steps, arrived[0]
     return values | {source: pile.whole() for source, pile in piles.items()}
 
 
 class Prepared:
-    """Unfitted pipelines and their inputs, for one subject or one pool of subjects.
+    """The inputs of many routes, for one subject or one pool of subjects.
 
     Attributes:
-        fixed: for each pipeline, how many of its first steps have been applied
+        routes: by any key
+        total: the number of trials
         device: where the fits run: the chosen one, or the CPU if the input is too large for that
     """
 
-    def __init__(self, models: dict[str, Pipeline], trials: Trials, device: torch.device) -> None:
-        self._given, self._opened = models, {name: _opened(m) for name, m in models.items()}
-        self.fixed = {name: len(_first_fixed(model)) for name, model in self._opened.items()}
-        every = [*self._opened.values(), *models.values()]
-        self._values = _apply_fixed(every, trials, device)
-        largest = max(byte_size(self._values[_source(model)]) for model in self._opened.values())
+    def __init__(self, routes: Mapping[Any, Route], trials: Trials, device: torch.device) -> None:
+        self.routes, distinct = routes, list(dict.fromkeys(routes.values()))
+        self.total = len(trials)
+        self._values = _apply_first(distinct, trials, device)
+        largest = max(map(byte_size, self._values.values()), default=0)
         too_large = device.type != "cpu" and _GROWTH * largest > default_budget(device)
         self.device = _CPU if too_large else device
         if too_large:
-            warnings.warn(
-                f"The trials take {largest / 2**30:.1f} GB, too much to fit on {device}, so the "
-                "CPU does it.",
-                stacklevel=2,
-            )
-        for model in every:
-            model.to(self.device)
+            with _on_behalf_of(distinct):
+                warnings.warn(
+                    f"The trials take {largest / 2**30:.1f} GB, too much to fit on {device}, so "
+                    "the CPU does it.",
+                    stacklevel=2,
+                )
+        for route in distinct:
+            route.model.to(self.device)
 
-    def unfitted(self, as_given: bool = False) -> dict[str, Pipeline]:
-        """New copies of the whole pipelines. Those that start alike share their first steps.
-
-        Args:
-            as_given: leave a search's filters inside it, as a saved decoder has them
-        """
-        models = self._given if as_given else self._opened
-        applied = {id(step): step for model in models.values() for step in _first_fixed(model)}
-        return deepcopy(models, applied)
-
-    def routes(self, models: dict[str, Pipeline]) -> dict[str, Route]:
-        """What is left to do of the pipelines that `unfitted` gave."""
-        return {
-            name: Route(_source(model), list(model)[len(_first_fixed(model)) :])
-            for name, model in models.items()
-        }
-
-    def loader(self, positions: np.ndarray) -> Callable[[Hashable], Value]:
-        """A function from a route's source to its input for these trials, on `device`."""
-
-        def load(source: Hashable) -> Value:
-            x = self._values[source]
-            assert isinstance(x, Tensor | Runs)
-            return _moved(select_trials(x, positions.tolist()), self.device)
-
-        return load
+    def input_of(self, route: Route, rows: np.ndarray) -> Value:
+        """What the route's `rest` gets for these trials, on `device`."""
+        if route.error is not None:
+            raise route.error
+        x = self._values[route.source]
+        assert isinstance(x, Tensor | Runs)
+        return _moved(x if len(rows) == len(x) else select_trials(x, rows.tolist()), self.device)

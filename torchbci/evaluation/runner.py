@@ -1,115 +1,191 @@
-"""Run a study in its folder, one subject at a time, and resume one that was stopped."""
+"""Run studies of the same trials as one batch, subject by subject, and resume stopped ones."""
 
+import logging
 import time
-import traceback
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
-import torchbci
-from torchbci.data.trials import remarks
-from torchbci.evaluation.inputs import Inputs
-from torchbci.evaluation.resuming import earlier_work
+import numpy as np
+import torch
+
+from torchbci.data.trials import Trials
+from torchbci.engine.devices import explain_device
+from torchbci.engine.waiting import Waiting
+from torchbci.evaluation.fitting import submit
+from torchbci.evaluation.inputs import Gathered, Inputs
+from torchbci.evaluation.job import Job
+from torchbci.evaluation.job import Outcome as Outcome
+from torchbci.evaluation.notices import collected_warnings
+from torchbci.evaluation.prepared import Prepared, Route, opened
+from torchbci.evaluation.protocols import outer_folds
+from torchbci.evaluation.records import heading
 from torchbci.evaluation.study import Study
-from torchbci.evaluation.subject import Evaluator
+from torchbci.evaluation.subject import SubjectWork
+from torchbci.evaluation.task import RouteKey, Task
+from torchbci.evaluation.variants import check_keys
 from torchbci.progress import progress_bar
-from torchbci.results.folder import ResultFolder
 from torchbci.stopping import Stopped, raise_if_fatal
 
-
-@dataclass
-class Outcome:
-    """How a subject went.
-
-    Attributes:
-        record: what ``subjects/SUBJECT.json`` holds; empty after a failure
-        resumed: the record is that of an earlier run
-        error: why the subject failed; None if it did not
-        remarks: what the user should know about it
-    """
-
-    subject: str
-    record: dict[str, Any] = field(default_factory=dict)
-    resumed: bool = False
-    error: Exception | None = None
-    remarks: list[str] = field(default_factory=list)
+# Subjects stay in memory while their networks wait for those of later subjects.
+_MOST_OPEN_SUBJECTS = 16
+# Rewriting the CSV files of many jobs after each quick subject would cost more than the fits.
+_SECONDS_BETWEEN_TABLES = 10
 
 
-class _Tracker:
-    """Tells the progress bar and the log how far the subjects that are left to do have come."""
+def _routes(study: Study, trials: Trials) -> tuple[dict[RouteKey, Route], str]:
+    """The routes of a study, and the fingerprint of its models."""
+    routes = {}
+    with collected_warnings() as said:
+        models = {seed: study.models(trials, seed) for seed in study.seeds}
+        check_keys(study.grid, models[study.seed].values())
+        for seed in study.seeds:
+            for name, model in models[seed].items():
+                if axes := study.axes(model):
+                    # Another kind of step may need its input in another form.
+                    is_swapped = not all(axis.setting for axis in axes.values())
+                    varied = model.settings() if is_swapped else {a.step for a in axes.values()}
+                    given = in_folds = Route(model, varied)
+                else:
+                    given = Route(model)
+                    in_folds = given if (own := opened(model)) is model else Route(own)
+                routes[RouteKey(study, name, seed)] = in_folds
+                if seed == study.seed and study.config["save_models"]:
+                    routes[RouteKey(study, name, seed, True)] = given
+    for route in routes.values():
+        route.notices += said
+    return routes, study.fingerprint(models[study.seed])
 
-    def __init__(self, folder: ResultFolder, total: int, advance: Callable[..., None]) -> None:
-        self.folder, self.total, self.advance = folder, total, advance
-        self.subjects, self.done, self.start = 0, 0.0, time.monotonic()
 
-    def begin(self, subject: str) -> None:
-        self.advance(self.subjects - self.done, self._place(subject, self.subjects + 1))
-        self.done, self.subjects = self.subjects, self.subjects + 1
+class _Batch:
+    """The work of jobs that agree in their data, protocol and seed."""
 
-    def part(self, subject: str, share: float, label: str) -> None:
-        self.done += share
-        left = (time.monotonic() - self.start) * max(self.total / self.done - 1, 0)
-        text = f"{self._place(subject, self.subjects)}: {label}"
-        self.advance(share, text)
-        self.folder.log(f"{text}; about {left:.0f} s left")
+    def __init__(self, jobs: Sequence[Job], inputs: Inputs, advance: Callable[..., None]) -> None:
+        self.jobs, self.inputs, self.advance = jobs, inputs, advance
+        self.waiting = Waiting()
+        self.open: deque[tuple[Job, str, SubjectWork | Exception | None]] = deque()
+        self._device: torch.device | None = None
+        self._prepared: dict[str, tuple[Prepared, dict[Job, str | Exception]]] = {}
+        self._tables_written = time.monotonic()
 
-    def _place(self, subject: str, number: int) -> str:
-        return f"Subject {subject} ({number} of {self.total})"
+    def start(self, subject: str) -> None:
+        """Read a subject once, and do its fits for every job, but for those that wait."""
+        jobs = [job for job in self.jobs if job.lacks(subject)]
+        works: dict[Job, SubjectWork | Exception] = {}
+        try:
+            works |= self._works(subject, jobs) if jobs else {}
+        except Exception as error:
+            raise_if_fatal(error)
+            works |= dict.fromkeys(jobs, error)
+        self.open += [(job, subject, works.get(job)) for job in self.jobs]
+        live = [work for work in works.values() if isinstance(work, SubjectWork)]
+        requests = []
+        for work in live:
+            with _or_fail([work]):
+                requests += work.requests()
+        with _or_fail(live):
+            submit(requests, self.waiting)
 
+    def finish(self, is_last: bool) -> None:
+        """Store and tell the subjects, in their order, that wait for no fit."""
+        if is_last or len(self.open) >= _MOST_OPEN_SUBJECTS * len(self.jobs):
+            self.waiting.finish()
+        while self.open and getattr(self.open[0][2], "is_fitted", True):
+            job, subject, work = self.open.popleft()
+            record = None
+            if isinstance(work, SubjectWork) and work.error is None:
+                with _or_fail([work]):
+                    record = work.record()
+            job.conclude(subject, record, work.error if isinstance(work, SubjectWork) else work)
+        if len(self.jobs) == 1 or time.monotonic() > self._tables_written + _SECONDS_BETWEEN_TABLES:
+            self.write_tables()
 
-def _run(
-    study: Study, folder: ResultFolder, tell: Callable[[Outcome], None], progress: bool | None
-) -> None:
-    subjects, inputs = study.dataset.subjects(), Inputs(study)
-    earlier = earlier_work(study, folder, inputs)
-    folder.begin(study.config, subjects, earlier.outdated)
-    total = len({*subjects} - earlier.records.keys())
-    folder.log(
-        f"torchbci {torchbci.__version__}: {len(study.pipelines)} pipeline(s), "
-        f"{total} of {len(subjects)} subject(s) to do"
-    )
-    saved = {entry["model"] for record in earlier.records.values() for entry in record["models"]}
-    evaluator = Evaluator(study, folder, saved)
+    def write_tables(self) -> None:
+        for job in self.jobs:
+            job.folder.write_tables()
+        self._tables_written = time.monotonic()
 
-    with progress_bar("Reading", total, progress) as advance:
-        tracker = _Tracker(folder, total, advance)
-        for subject in subjects:
-            outcome = Outcome(subject, remarks=earlier.remarks.get(subject, []))
-            if subject in earlier.records:
-                outcome.record, outcome.resumed = earlier.records[subject], True
-            else:
-                tracker.begin(subject)
+    def _works(self, subject: str, jobs: list[Job]) -> dict[Job, SubjectWork | Exception]:
+        for job in jobs:
+            job.begin(subject, self.advance)
+        gathered, study = self.inputs.of(subject), jobs[0].study
+        prepared, built = self._prepare(gathered)
+        tasks = []
+        for name, classes in study.tasks(gathered.trials).items():
+            rows = np.flatnonzero(gathered.trials.table["label"].isin(classes))
+            trials = gathered.trials.of_classes(classes)
+            splits = outer_folds(study.protocol, trials, subject, study.seed)
+            scratch = jobs[0].folder.scratch(subject)
+            tasks.append(Task(study, subject, name, trials, rows, splits, prepared, scratch))
+        tests = {task.name: [task.trials.select(s.test) for s in task.splits] for task in tasks}
+        shared = tasks, tests, heading(gathered, tasks), gathered
+        return {
+            job: own if isinstance(own := built[job], Exception) else job.work_on(*shared, own)
+            for job in jobs
+        }
+
+    def _prepare(self, gathered: Gathered) -> tuple[Prepared, dict[Job, str | Exception]]:
+        """Every job's routes, with its fingerprint or else its error. A pool is prepared once."""
+        if gathered.digest not in self._prepared:
+            self._prepared.clear()
+            routes: dict[RouteKey, Route] = {}
+            built: dict[Job, str | Exception] = {}
+            for job in (job for job in self.jobs if job.total):
                 try:
-                    part_done = partial(tracker.part, subject)
-                    outcome.record = evaluator.record(subject, inputs.of(subject), part_done)
+                    own, built[job] = _routes(job.study, gathered.trials)
+                    routes |= own
                 except Exception as error:
                     raise_if_fatal(error)
-                    folder.note_failure(subject, error)
-                    folder.log(f"Subject {subject} failed:\n{traceback.format_exc()}")
-                    # The frames would keep the subject's signals in memory.
-                    traceback.clear_frames(error.__traceback__)
-                    outcome.error = error
-                else:
-                    folder.add(outcome.record)
-            if outcome.record:
-                outcome.remarks += remarks(outcome.record["dropped"], outcome.record["notices"])
-                state = "kept from an earlier run" if outcome.resumed else "done"
-                folder.log("\n  ".join([f"Subject {subject}: {state}", *outcome.remarks]))
-            tell(outcome)
-    missing = folder.unfinished()
-    folder.log(f"Incomplete: no results for {', '.join(missing)}" if missing else "Complete")
+                    built[job] = error
+            prepared = Prepared(routes, gathered.trials, self._device_for(routes))
+            self._prepared[gathered.digest] = prepared, built
+        return self._prepared[gathered.digest]
+
+    def _device_for(self, routes: dict[RouteKey, Route]) -> torch.device:
+        if self._device is None:
+            models = [route.model for route in routes.values()]
+            choice = explain_device(self.jobs[0].study.config["device"], models)
+            self._device = choice.device
+            for job in self.jobs:
+                job.folder.log(str(choice))
+            logging.getLogger("torchbci").info(choice)
+        return self._device
 
 
-def run_study(
-    study: Study,
-    folder: ResultFolder,
-    tell: Callable[[Outcome], None],
-    progress: bool | None = None,
-) -> None:
-    """Evaluate and store each subject that the locked folder lacks. A failure stops no other."""
+@contextmanager
+def _or_fail(works: Sequence[SubjectWork]) -> Iterator[None]:
     try:
-        _run(study, folder, tell, progress)
+        yield
+    except Exception as error:
+        for work in works:
+            work.fail(error)
+
+
+def run_jobs(jobs: Sequence[Job], progress: bool | None = None) -> None:
+    """Evaluate and store each subject that the jobs' locked folders lack.
+
+    The jobs must have the same `Study.batch`. A subject that fails stops no other, and a job whose
+    folder is another study's only gets that as its ``refusal``.
+    """
+    inputs, subjects = Inputs(jobs[0].study), jobs[0].study.dataset.subjects()
+    try:
+        started = Job.resume_all(jobs, inputs, subjects)
+        with progress_bar("Reading", sum(job.total for job in started), progress) as advance:
+            batch = _Batch(started, inputs, advance)
+            try:
+                for subject in subjects:
+                    batch.start(subject)
+                    batch.finish(is_last=subject == subjects[-1])
+            finally:
+                batch.write_tables()
     except (Stopped, KeyboardInterrupt) as stop:
-        folder.log(f"Stopped by {stop.signal.name if isinstance(stop, Stopped) else 'SIGINT'}")
+        for job in jobs:
+            job.folder.log(
+                f"Stopped by {stop.signal.name if isinstance(stop, Stopped) else 'SIGINT'}"
+            )
         raise
+    for job in started:
+        missing = job.folder.unfinished()
+        job.folder.log(
+            f"Incomplete: no results for {', '.join(missing)}" if missing else "Complete"
+        )

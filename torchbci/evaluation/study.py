@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from numbers import Real
 from pathlib import Path
 from typing import Any, Self
 
+from torchbci.core.fingerprint import fingerprint
 from torchbci.core.pipeline import Pipeline
 from torchbci.core.values import Kind
 from torchbci.data.dataset import Dataset
 from torchbci.data.trials import Trials
 from torchbci.decoding.adaptation import adapting
 from torchbci.decoding.decoder import load
+from torchbci.engine.axes import Axis
 from torchbci.engine.devices import choose_device
 from torchbci.errors import InputError, check_choice, check_count
 from torchbci.evaluation.arguments import (
@@ -25,9 +27,22 @@ from torchbci.evaluation.arguments import (
 )
 from torchbci.evaluation.comparison import variant_recipes
 from torchbci.evaluation.protocols import Protocol
+from torchbci.evaluation.variants import has_random_part, parse_sweep, reseed, swept_axes, with_eog
 from torchbci.specs.recipes import build_models, pipeline_spec
 
+_SHARED_BY_A_BATCH = ("data", "protocol", "epoch", "tasks", "seed", "shuffle_labels", "device")
 _EPOCH = {"tmin": None, "tmax": None, "span": "imagery"}
+
+
+def _check_combination(config: Mapping[str, Any]) -> None:
+    if config["drop_rejected"] and config["permutations"]:
+        raise InputError("A permutation test scores all test trials. Leave out drop_rejected.")
+    refitting = ("permutations", "learning_curve", "channel_curve", "drop_rejected")
+    if config["sweep"] and (keys := [key for key in refitting if config[key]]):
+        raise InputError(
+            f"{keys[0]} does not go with sweep=. Write the grid as the pipeline's search, which "
+            "chooses anew in every fit, or sweep with -m."
+        )
 
 
 def _checked(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -41,17 +56,19 @@ def _checked(settings: Mapping[str, Any]) -> dict[str, Any]:
     for edge in ("tmin", "tmax"):
         if not isinstance(value := config["epoch"][edge], Real | None):
             raise InputError(f"epoch.{edge} must be a number of seconds, got {value!r}.")
-    for key in ("drop_rejected", "shuffle_labels", "save_models", "report"):
+    for key in ("drop_rejected", "shuffle_labels", "save_models", "report", "chosen"):
         check_choice(key, config[key], [True, False])
-    if config["drop_rejected"] and config["permutations"]:
-        raise InputError("A permutation test scores all test trials. Leave out drop_rejected.")
+    _check_combination(config)
+    if config["seeds"] is not None:
+        check_count("seeds", config["seeds"])
+        config["seeds"] = config["seeds"] if config["seeds"] > 1 else None
     check_choice("tasks", config["tasks"], ["all_classes", "pairs"])
     check_count("seed", config["seed"], least=0)
     choose_device(config["device"])
     return config
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Study:
     """Checked arguments of `evaluate`.
 
@@ -59,6 +76,7 @@ class Study:
         config: all of them as plain data, with the keys of ``conf/config.yaml``
         pipelines: by name, each a spec or the caller's own pipeline, which is never changed
         trainer: the options of training by gradient, as they were given
+        grid: the axes of ``sweep``, by key
     """
 
     config: Mapping[str, Any]
@@ -66,6 +84,7 @@ class Study:
     pipelines: dict[str, dict[str, Any] | Pipeline]
     protocol: Protocol
     trainer: Mapping[str, Any]
+    grid: Mapping[str, Axis]
 
     @classmethod
     def of(cls, pipelines: Any, data: Any, protocol: Any, settings: Mapping[str, Any]) -> Self:
@@ -81,6 +100,8 @@ class Study:
             given = named_pipelines([variant_recipes(comparison), given])
         if not given:
             raise InputError("There is nothing to evaluate: set pipeline= or experiment=.")
+        grid = parse_sweep(settings["sweep"])
+        config["sweep"] = {key: plain(axis.values) for key, axis in grid.items()} or None
         dataset, config["data"] = as_dataset(data)
         protocol = make_protocol(protocol)
         check_choice("protocol.adapt", protocol.adapt, [True, False])
@@ -93,11 +114,27 @@ class Study:
             },
             protocol=protocol,
             trainer=settings["trainer"] or {},
+            grid=grid,
         )
 
     @property
     def seed(self) -> int:
         return self.config["seed"]
+
+    @property
+    def seeds(self) -> range:
+        """The seeds of the pipelines that have a random part."""
+        return range(self.seed, self.seed + (self.config["seeds"] or 1))
+
+    @property
+    def batch(self) -> str:
+        """Equal for studies that read and split the same trials, and so can share their work."""
+        return repr([self.config[key] for key in _SHARED_BY_A_BATCH])
+
+    def asking(self, questions: Mapping[str, Any]) -> Self:
+        """The same study with these keys of the questions."""
+        _check_combination(config := {**self.config, **questions})
+        return replace(self, config=config)
 
     @property
     def context(self) -> dict[str, Any]:
@@ -107,17 +144,37 @@ class Study:
             trainer["log_dir"] = str(Path(self.config["out"], "logs"))
         return {"seed": self.seed, "trainer": trainer, "load_decoder": load}
 
-    def models(self, trials: Trials) -> dict[str, Pipeline]:
-        """The pipelines for these trials, unfitted, with those that start alike side by side."""
-        own = {n: deepcopy(p) for n, p in self.pipelines.items() if isinstance(p, Pipeline)}
-        specs = {n: spec for n, spec in self.pipelines.items() if not isinstance(spec, Pipeline)}
-        models = build_models(specs, trials, self.context) | own
+    def models(self, trials: Trials, seed: int | None = None) -> dict[str, Pipeline]:
+        """The pipelines for these trials, unfitted; for a later seed, those with a random part."""
+        seed = self.seed if seed is None else seed
+        own = {
+            name: with_eog(deepcopy(entry), trials.info)
+            for name, entry in self.pipelines.items()
+            if isinstance(entry, Pipeline)
+        }
+        specs = {
+            name: spec for name, spec in self.pipelines.items() if not isinstance(spec, Pipeline)
+        }
+        models = build_models(specs, trials, self.context | {"weights_seed": seed}) | own
+        if seed != self.seed:
+            models = {
+                n: reseed(m, seed - self.seed) for n, m in models.items() if has_random_part(m)
+            }
         for name, model in models.items():
             # What a plain torch module gives shows only when it runs.
             unknown = name in own and model.gives is None
             if model.gives not in (Kind.SCORES, Kind.SAMPLE_SCORES) and not unknown:
                 raise InputError(f"The pipeline {name} must end in a classifier, such as LDA.")
         return {n: adapting(m) for n, m in models.items()} if self.protocol.adapt else models
+
+    def axes(self, model: Pipeline) -> dict[str, Axis]:
+        """Those axes of the sweep that reach a step of this model, by key."""
+        return swept_axes(self.grid, model)
+
+    def fingerprint(self, models: Mapping[str, Pipeline]) -> str:
+        """Tells if the `models` have changed in what the configuration does not show."""
+        steps = [value for axis in self.grid.values() for value in axis.values if callable(value)]
+        return fingerprint([sorted(models.items()), sorted(map(fingerprint, steps))])
 
     def tasks(self, trials: Trials) -> dict[str, tuple[str, ...]]:
         """The sets of classes to tell apart, by name."""

@@ -1,248 +1,222 @@
-"""Evaluate one subject: from its trials to its record."""
+"""One study's work on one subject: from its trials to its record."""
 
-import json
-import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import groupby
 from typing import Any
 
 import numpy as np
-import torch
 
-import torchbci
 from torchbci.core.pipeline import Pipeline
 from torchbci.data.trials import Trials
 from torchbci.decoding.decoder import Decoder
-from torchbci.engine.devices import explain_device
 from torchbci.errors import InputError
-from torchbci.evaluation.analyses import OF_A_FOLD, OF_A_TASK
+from torchbci.evaluation.analyses import OF_A_TASK
 from torchbci.evaluation.arguments import plain
-from torchbci.evaluation.artifacts import without_rejected
-from torchbci.evaluation.details import spatial_patterns, window_scores
-from torchbci.evaluation.inputs import Gathered, collected_warnings
-from torchbci.evaluation.metrics import score_metrics
-from torchbci.evaluation.prepared import Prepared
+from torchbci.evaluation.fitting import Request
+from torchbci.evaluation.journal import Journal
+from torchbci.evaluation.notices import collected_warnings
 from torchbci.evaluation.protocols import decoder_split
-from torchbci.evaluation.study import Study
+from torchbci.evaluation.records import first_patterns, fold_patterns, fold_record
+from torchbci.evaluation.sweeping import Sweep
 from torchbci.evaluation.task import FittedFold, Task
 from torchbci.results.folder import ResultFolder
-from torchbci.results.settings import CIRCUMSTANCES
-from torchbci.search.grid_search import GridSearch
+from torchbci.results.settings import asked_in, unanswered
 from torchbci.stopping import raise_if_fatal
-from torchbci.storage import digest_of, read_json, safe_name, write_atomically
-from torchbci.training.trained import Trained
 
-_MOST_FILTERS_KEPT = 3
-_LONG_RUN = 15
+Record = dict[str, Any]
 
 
-def _fold_record(fold: FittedFold) -> dict[str, Any]:
-    model, scores, test = fold.model, fold.scores, fold.test
-    if scores.ndim not in (2, 3) or (len(scores), scores.shape[-1]) != (
-        len(test),
-        len(test.classes),
-    ):
-        raise InputError(
-            f"The pipeline {fold.pipeline} must end in a classifier, such as LDA: for {len(test)} "
-            f"trials of {len(test.classes)} classes it gave the shape {scores.shape}."
-        )
-    if np.isnan(scores).any():
-        raise InputError("A pipeline gave NaN scores for the test trials: a step diverged.")
-    fold, counted = without_rejected(fold)
-    scores, test, y = fold.scores, fold.test, fold.test.y.numpy()
-    searches = [module for module in model if isinstance(module, GridSearch)]
-    params = {key: value for search in searches for key, value in search.best_params.items()}
-    params |= counted
-    if trained := [module for module in model if isinstance(module, Trained)]:
-        params["epochs"] = int(trained[-1].epochs)
-    if fold.task.study.protocol.align:
-        params["aligned_on_unlabelled_test_signals"] = True
-    if fold.task.study.protocol.adapt:
-        params["adapted_to_unlabelled_test_signals"] = True
-    sample_wise = scores.ndim == 3
-    extras = {key: analysis(fold) for key, analysis in OF_A_FOLD.items()}
-    return {
-        "pipeline": fold.pipeline,
-        "task": fold.task.name,
-        "fold": fold.fold,
-        "n_train": len(fold.task.splits[fold.fold].train),
-        "n_test": len(test),
-        **score_metrics(scores, y),
-        "params": plain(params),
-        "inner_accuracy": searches[-1].best_score if searches else None,
-        "window_search": window_scores(searches[-1]) if searches else None,
-        "accuracy_over_time": (
-            (scores.argmax(-1) == y[:, None]).mean(0).round(4).tolist() if sample_wise else None
-        ),
-        "trials": test.table.index.tolist(),
-        "scores": (scores.mean(1) if sample_wise else scores).tolist(),
-        **{key: value for key, value in extras.items() if value is not None},
-    }
-
-
-def _patterns(models: dict[str, Pipeline], task: Task) -> list[dict[str, Any]]:
-    """The patterns of the first few spatial filters. One that pipelines share is listed once."""
-    found: dict[Any, dict[str, Any]] = {}
-    for name in task.study.pipelines:
-        for step, entry in spatial_patterns(models[name], task.trials.channels):
-            found.setdefault(step, {"pipeline": name, "task": task.name, **entry})
-    return list(found.values())[:_MOST_FILTERS_KEPT]
-
-
-def _note_adaptation(test: Trials) -> None:
-    warnings.warn(
-        "Each test trial was decoded after recentring on the unlabelled test trials up to itself.",
-        stacklevel=2,
-    )
-    if max(len([*run]) for _, run in groupby(test.table["label"])) >= _LONG_RUN:
-        warnings.warn(
-            f"{_LONG_RUN} or more test trials in a row are of one class, which protocol.adapt "
-            "takes for drift. Are the trials sorted by class?",
-            stacklevel=2,
-        )
-
-
-def _fold(task: Task, number: int) -> dict[str, Any]:
-    split = task.splits[number]
-    models = task.fit(split, number)
-    scores, test = task.scores(models, split.test), task.trials.select(split.test)
-    if task.study.protocol.adapt:
-        _note_adaptation(test)
-    return {
-        "folds": [
-            _fold_record(FittedFold(task, name, number, models[name], test, scores[name].numpy()))
-            for name in task.study.pipelines
-        ],
-        "patterns": [] if number else _patterns(models, task),
-    }
-
-
-@dataclass
-class Evaluator:
-    """Evaluates subjects, and keeps each finished fold in the folder until the subject is done.
+@dataclass(eq=False)
+class SubjectWork:
+    """Says which fits it lacks, keeps each as it comes, and makes the record of them all.
 
     Attributes:
-        saved: the decoders that are up to date, among those that subjects share
+        tests: each task's test trials, by fold
+        heading: the record's first entries
+        earlier: the subject's record, if it only lacks the answer to some question
+        decoders: by name, whether each of the study's decoders that is in hand has been saved
+        advance: hears of each finished part, with its share of the work and maybe a label
+        error: why the subject failed
     """
 
-    study: Study
     folder: ResultFolder
-    saved: set[str] = field(default_factory=set)
-    _device: torch.device | None = None
-    _prepared: dict[str, tuple[Prepared, list[str]]] = field(default_factory=dict)
+    tasks: list[Task]
+    tests: Mapping[str, list[Trials]]
+    heading: Record
+    notices: list[str]
+    earlier: Record | None
+    decoders: dict[str, bool]
+    advance: Callable[[float, str | None], None]
+    error: Exception | None = None
+    _requests: list[Request] = field(default_factory=list)
+    _sweeps: dict[tuple[str, str], Sweep] = field(default_factory=dict)
 
-    def record(
-        self, subject: str, gathered: Gathered, advance: Callable[[float, str], None]
-    ) -> dict[str, Any]:
-        """Do all of a subject's work. ``advance`` hears of each part, and its share of the work."""
-        trials, notices = gathered.trials, list(gathered.trials.notices)
-        tasks = self._tasks(subject, gathered, notices)
-        record = self._heading(subject, gathered, tasks)
-        parts = [(task, *part) for task in tasks for part in self._parts(task, len(tasks) > 1)]
-        for task, label, compute in parts:
-            file = task.scratch / f"{safe_name(f'{task.name} {label}')}.json"
-            if is_kept := file.exists():
-                part = read_json(file)
+    def __post_init__(self) -> None:
+        self.study, self.subject = self.tasks[0].study, self.tasks[0].subject
+        self._journal = Journal(self.tasks[0].scratch / "parts.jsonl")
+        config = self.study.config
+        self._asked = unanswered(self.earlier, config) if self.earlier else [*asked_in(config)]
+        # A record holds no models, so a question about each fold's model needs the folds again.
+        self._needs_folds = not self.earlier or bool({"online", "sweep"} & {*self._asked})
+        self._needs_decoders = config["save_models"] and bool(
+            {"save_models", "sweep"} & {*self._asked}
+        )
+        self._analyses = [key for key in OF_A_TASK if key in self._asked]
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether none of its fits is left to wait for."""
+        return all(request.done.all() for request in self._requests)
+
+    def fail(self, error: Exception) -> None:
+        """Give up the subject. What the journal holds stays for the next run."""
+        raise_if_fatal(error)
+        self.error = self.error or error
+        for request in self._requests:
+            request.done[:] = True
+        for name in [name for name, is_saved in self.decoders.items() if not is_saved]:
+            del self.decoders[name]
+
+    def requests(self) -> list[Request]:
+        """The fits that the record lacks. A sweep is scored here, since it decides them."""
+        for task in self.tasks if self._needs_folds or self._needs_decoders else ():
+            for name in self.study.pipelines:
+                if (error := task.route(name).error) is not None:
+                    raise error
+                self.notices += task.route(name).notices
+                if axes := self.study.axes(task.route(name).model):
+                    stored = (self.earlier or {}).get("sweep", {}).get(task.name, [])
+                    sweep = self._sweeps[task.name, name] = Sweep(task, name, axes)
+                    with collected_warnings() as said:
+                        sweep.complete(stored, self._journal, partial(self.advance, 0))
+                    self.notices += said
+                self._requests += self._fold_requests(task, name) if self._needs_folds else []
+                self._requests += self._decoder_request(task, name) if self._needs_decoders else []
+        lacking = sum(int((~request.done).sum()) for request in self._requests)
+        self._share = 1 / max(lacking + len(self.tasks) * len(self._analyses), 1)
+        return self._requests
+
+    def _fold_keys(self, task: Task, fold: int) -> Iterator[tuple[Any, ...]]:
+        for name in self.study.pipelines:
+            yield from (self._fold_key(task, name, seed, fold) for seed in task.seeds(name))
+
+    def _fold_key(self, task: Task, name: str, seed: int, fold: int) -> tuple[Any, ...]:
+        return task.name, name, seed, fold, plain(self._setting(task, name, fold))
+
+    def _setting(self, task: Task, name: str, fold: int | None) -> dict[str, Any]:
+        sweep = self._sweeps.get((task.name, name))
+        return {} if sweep is None else sweep.chosen(fold)
+
+    def _fold_requests(self, task: Task, name: str) -> Iterator[Request]:
+        """One for each seed, and for each setting that a sweep has chosen in some fold."""
+        folds = range(len(task.splits))
+        settings = [self._setting(task, name, fold) for fold in folds]
+        for seed in task.seeds(name):
+            route = task.route(name, seed)
+            title = name if seed == self.study.seed else f"{name}-seed-{seed}"
+            kept = [self._fold_key(task, name, seed, fold) in self._journal for fold in folds]
+            for setting in (own for at, own in enumerate(settings) if settings.index(own) == at):
+                done = np.array(kept) | [own != setting for own in settings]
+                rest = route.rest.with_settings(setting) if setting else route.rest
+                take = partial(self._keep_fold, name)
+                yield Request(task, title, seed, route, rest, task.splits, done, take, self.fail)
+
+    def _keep_fold(
+        self, name: str, request: Request, number: int, model: Pipeline, scores: Any
+    ) -> None:
+        task, seeds = request.task, request.task.seeds(name)
+        fold = FittedFold(task, name, number, model, self.tests[task.name][number], scores)
+        with collected_warnings() as said:
+            record = fold_record(fold)
+            patterns = fold_patterns(fold) if (number, request.seed) == (0, seeds[0]) else []
+        if (sweep := self._sweeps.get((task.name, name))) is not None:
+            record = sweep.marked(record)
+        if len(self.study.seeds) > 1:
+            record["seed"] = request.seed
+        part = {"fold": record, "patterns": patterns, "notices": [*request.notices, *said]}
+        self._journal[self._fold_key(task, name, request.seed, number)] = part
+        request.done[number] = True
+        own = (r for r in self._requests if r.splits is task.splits)
+        label = f"{task.name}, fold {number + 1} of {len(task.splits)}"
+        self.advance(self._share, label if all(r.done[number] for r in own) else None)
+
+    def _decoder_path(self, task: Task, name: str) -> Any:
+        owner = self.study.protocol._decoder_owner(self.subject)
+        return self.folder.model_path(name, owner, task.name if len(self.tasks) > 1 else None)
+
+    def _decoder_request(self, task: Task, name: str) -> Iterator[Request]:
+        """A fit to all the trials. A decoder that subjects share is fitted once."""
+        path, setting = self._decoder_path(task, name), self._setting(task, name, None)
+        key = task.name, name, "decoder", plain(setting)
+        if key in self._journal:
+            self.notices += self._journal[key]["notices"]
+            self.decoders[path.name] = self._journal[key]["saved"]
+        elif path.name not in self.decoders:
+            self.decoders[path.name] = False
+            route = task.route(name, for_decoder=True)
+            if route.error is not None:
+                raise route.error
+            rest = route.rest.with_settings(setting) if setting else route.rest
+            split = decoder_split(self.study.protocol, task.trials, self.subject)
+            done, take = np.zeros(1, bool), partial(self._keep_decoder, key)
+            yield Request(task, name, self.study.seed, route, rest, [split], done, take, self.fail)
+
+    def _keep_decoder(
+        self, key: tuple[Any, ...], request: Request, number: int, model: Pipeline, scores: Any
+    ) -> None:
+        task, study, path = request.task, self.study, self._decoder_path(request.task, key[1])
+        with collected_warnings() as said:
+            decoder = Decoder.of(model, task.trials, study.dataset.reading(self.subject))
+            try:
+                replace(decoder, align=study.protocol.align).save(path, overwrite=True)
+            except InputError as error:
+                raise_if_fatal(error)
+                warnings.warn(f"No decoder of {key[1]} was saved: {error}", stacklevel=2)
             else:
-                with collected_warnings() as said:
-                    part = compute()
-                part["notices"] = said
-                write_atomically(file, json.dumps(part))
-            notices += part.pop("notices")
-            for key, value in part.items():
-                is_list = isinstance(value, list)
-                record[key] = record[key] + value if is_list else record.get(key, {}) | value
-            advance(1 / len(parts), f"{task.name}, {label}" + ", kept" * is_kept)
-        return record | {"dropped": trials.dropped, "notices": list(dict.fromkeys(notices))}
+                self.decoders[path.name] = True
+        said = [*request.notices, *said]
+        self._journal[key] = {"saved": self.decoders[path.name], "notices": said}
+        self.notices += said
+        self.advance(self._share, f"{task.name}, decoder of {key[1]}")
 
-    def _device_for(self, models: dict[str, Pipeline]) -> torch.device:
-        if self._device is None:
-            choice = explain_device(self.study.config["device"], models.values())
-            self._device = choice.device
-            self.folder.log(str(choice))
-            logging.getLogger("torchbci").info(choice)
-        return self._device
+    def record(self) -> Record:
+        """The subject's record, once `is_fitted`. This answers the questions about each task."""
+        record = self.earlier or self.heading | {"models": [], "notices": []}
+        notices = [*record["notices"], *self.notices]
+        if self._needs_folds:
+            record = record | {"folds": [], "patterns": []}
+            for task in self.tasks:
+                folds = range(len(task.splits))
+                parts = [self._journal[key] for k in folds for key in self._fold_keys(task, k)]
+                record["folds"] += [part["fold"] for part in parts]
+                record["patterns"] += first_patterns(e for part in parts for e in part["patterns"])
+                notices += [notice for part in parts for notice in part["notices"]]
+        if self._needs_decoders:
+            record = record | {"models": [*self._saved()]}
+        if self._sweeps:
+            entries: dict[str, list[Record]] = {task.name: [] for task in self.tasks}
+            for (name, _), sweep in self._sweeps.items():
+                entries[name].append(sweep.entry())
+            record = record | {"sweep": entries}
+        for key in self._analyses:
+            found = {task.name: self._analysis(task, key) for task in self.tasks}
+            record = record | {key: {name: part["answer"] for name, part in found.items()}}
+            notices += [notice for part in found.values() for notice in part["notices"]]
+        return record | {"asked": asked_in(self.study.config), "notices": [*dict.fromkeys(notices)]}
 
-    def _tasks(self, subject: str, gathered: Gathered, notices: list[str]) -> list[Task]:
-        trials, digest = gathered
+    def _saved(self) -> Iterator[Record]:
+        for task in self.tasks:
+            for name in self.study.pipelines:
+                if self.decoders.get(model := self._decoder_path(task, name).name):
+                    yield {"pipeline": name, "task": task.name, "model": model}
 
-        def prepared() -> Prepared:
-            if digest not in self._prepared:
-                self._prepared.clear()
-                with collected_warnings() as said:
-                    models = self.study.models(trials)
-                    made = Prepared(models, trials, self._device_for(models))
-                self._prepared[digest] = made, said
-            notices.extend(self._prepared[digest][1])
-            return self._prepared[digest][0]
-
-        # Folds of other data, settings or code must not be taken up.
-        settings = {k: v for k, v in self.study.config.items() if k not in (*CIRCUMSTANCES, "data")}
-        scratch = self.folder.scratch(subject) / digest_of(digest, settings, torchbci.__version__)
-        tasks = []
-        for name, classes in self.study.tasks(trials).items():
-            rows = np.flatnonzero(trials.table["label"].isin(classes))
-            chosen = trials.of_classes(classes)
-            tasks.append(Task(self.study, subject, name, chosen, rows, prepared, scratch))
-        return tasks
-
-    def _heading(self, subject: str, gathered: Gathered, tasks: list[Task]) -> dict[str, Any]:
-        trials: Trials = gathered.trials
-        own = trials.table[trials.table["subject"] == subject].drop(columns="subject")
-        return {
-            "dataset": self.study.dataset.name,
-            "subject": subject,
-            "input": gathered.digest,
-            "torchbci": torchbci.__version__,
-            "sfreq": trials.sfreq,
-            "window": list(trials.window),
-            "channels": list(trials.channels),
-            "tasks": {task.name: list(task.trials.classes) for task in tasks},
-            "trials": own.rename_axis("trial").reset_index().to_dict("records"),
-            "folds": [],
-            "patterns": [],
-            "models": [],
-        }
-
-    def _parts(self, task: Task, several: bool) -> list[tuple[str, Callable[[], dict[str, Any]]]]:
-        """The pieces of a task's work by name. Each gives lists and mappings for the record."""
-        count, config = len(task.splits), self.study.config
-        parts = [(f"fold {k + 1} of {count}", partial(_fold, task, k)) for k in range(count)]
-        if config["save_models"]:
-            parts.append(("decoders", partial(self._decoders, task, several)))
-
-        def analysed(key: str) -> dict[str, Any]:
-            return {key: {task.name: OF_A_TASK[key](task)}}
-
-        return [*parts, *((key, partial(analysed, key)) for key in OF_A_TASK if config.get(key))]
-
-    def _decoders(self, task: Task, several: bool) -> dict[str, Any]:
-        """Fit each pipeline to all the trials. A decoder that subjects share is fitted once."""
-        study = self.study
-        owner = study.protocol._decoder_owner(task.subject)
-        paths = {
-            name: self.folder.model_path(name, owner, task.name if several else None)
-            for name in study.pipelines
-        }
-        if owner == task.subject or not {path.name for path in paths.values()} & self.saved:
-            reading = study.dataset.reading(task.subject)
-            split = decoder_split(study.protocol, task.trials, task.subject)
-            for name, model in task.fit(split, None).items():
-                decoder = Decoder.of(model, task.trials, reading)
-                try:
-                    replace(decoder, align=study.protocol.align).save(paths[name], overwrite=True)
-                except InputError as error:
-                    raise_if_fatal(error)
-                    warnings.warn(f"No decoder of {name} was saved: {error}", stacklevel=2)
-                else:
-                    self.saved.add(paths[name].name)
-        return {
-            "models": [
-                {"pipeline": name, "task": task.name, "model": path.name}
-                for name, path in paths.items()
-                if path.name in self.saved
-            ]
-        }
+    def _analysis(self, task: Task, question: str) -> Record:
+        key = task.name, question, self.study.config[question]
+        if key not in self._journal:
+            with collected_warnings() as said:
+                answer = OF_A_TASK[question](task)
+            self._journal[key] = {"answer": answer, "notices": said}
+        self.advance(self._share, f"{task.name}, {question}")
+        return self._journal[key]

@@ -12,7 +12,7 @@ from torchbci.training.base import Trained
 
 
 def _unused_keys(task: Task) -> Iterator[str]:
-    parts = (part for model in task.prepared().unfitted().values() for part in all_parts(model))
+    parts = (part for name in task.study.pipelines for part in all_parts(task.route(name).model))
     steps = [part for part in parts if isinstance(part, Trained)]
     for key, value in task.study.trainer.items():
         takers = [step for step in steps if key in step.trainer]

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ import yaml
 
 import torchbci
 from torchbci.errors import InputError
+from torchbci.results.settings import asked_in, unanswered
 from torchbci.results.tables import TABLES, marked
 from torchbci.storage import (
     check_format,
@@ -40,6 +42,7 @@ _MARKER_TEXT = (
 )
 
 
+@cache
 def _versions() -> dict[str, str]:
     found = {"torchbci": torchbci.__version__}
     for package in _PACKAGES:
@@ -72,6 +75,8 @@ class ResultFolder:
         self.path = Path(path).expanduser()
         self._order: list[str] = []
         self._csv: dict[str, dict[str, str]] = {}
+        self._unwritten: list[dict[str, Any]] | None = None
+        self._reopened: set[str] = set()
 
     def config(self) -> dict[str, Any]:
         """The resolved configuration, with ``versions`` and ``format_version``."""
@@ -100,7 +105,7 @@ class ResultFolder:
     def unfinished(self) -> list[str]:
         """The subjects that the study should have and has not, the failed ones included."""
         wanted = dict.fromkeys([*self._plan(), *self.failures()])
-        return [subject for subject in wanted if not self._record_path(subject).exists()]
+        return [s for s in wanted if s in self._reopened or not self._record_path(s).exists()]
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -146,7 +151,9 @@ class ResultFolder:
             self._set_aside(subject)
         if kept:
             data = {**config["data"], **({"subjects": self._order} if others else {})}
-            now, stored = stored["versions"], self.config() | {"data": data}
+            now, before = stored["versions"], self.config()
+            stored = before | {"data": data} | asked_in(config)
+            self._reopen(kept, before, stored)
             if now != stored["versions"] and len(kept) < len(self._order):
                 stored["resumed_with"] = now
         write_atomically(self.path / "config.yaml", yaml.safe_dump(stored, sort_keys=False))
@@ -158,7 +165,20 @@ class ResultFolder:
             for name in ("report.html", "moabb.csv", *(() if kept else TABLES)):
                 if records:
                     (self.path / name).unlink(missing_ok=True)
-        self._write_tables(kept)
+        self._unwritten = kept
+        if kept:
+            self.write_tables()
+
+    def _reopen(
+        self, records: list[dict[str, Any]], before: Mapping[str, Any], now: Mapping[str, Any]
+    ) -> None:
+        """Mark the records that lack an answer to the questions that the folder is asked now."""
+        for record in records:
+            # A record of an earlier release does not say what it answers, and config.yaml did.
+            if "asked" not in record and asked_in(before) != asked_in(now):
+                record["asked"] = asked_in(before)
+                write_atomically(self._record_path(record["subject"]), json.dumps(record))
+        self._reopened = {record["subject"] for record in records if unanswered(record, now)}
 
     def _set_aside(self, subject: str) -> None:
         file = self._record_path(subject)
@@ -181,11 +201,12 @@ class ResultFolder:
         return self.path / "unfinished" / safe_name(subject)
 
     def add(self, record: dict[str, Any]) -> None:
-        """Store a finished subject and bring the CSV files up to date."""
+        """Store a finished subject. `write_tables` adds it to the CSV files."""
         record["position"] = self._order.index(record["subject"])
         write_atomically(self._record_path(record["subject"]), json.dumps(record))
         shutil.rmtree(self.scratch(record["subject"]), ignore_errors=True)
-        self._write_tables([record] if self.unfinished() else self.records())
+        self._reopened.discard(record["subject"])
+        self._unwritten = [*(self._unwritten or ()), record]
 
     def note_failure(self, subject: str, error: Exception) -> None:
         """Remember why a subject has no results. The next run tries it again."""
@@ -198,8 +219,12 @@ class ResultFolder:
         with suppress(OSError), file.open("a", encoding="utf-8", errors="backslashreplace") as log:
             print(f"{datetime.now():%Y-%m-%d %H:%M:%S} {text}", file=log)
 
-    def _write_tables(self, new_records: list[dict[str, Any]]) -> None:
+    def write_tables(self) -> None:
+        """Bring the CSV files up to date."""
+        if self._unwritten is None:
+            return
         complete = not self.unfinished()
+        new_records, self._unwritten = self.records() if complete else self._unwritten, None
         for name, make in TABLES.items():
             texts = self._csv.setdefault(name, {})
             for record in new_records:

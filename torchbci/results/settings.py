@@ -15,6 +15,18 @@ CIRCUMSTANCES = (
     "resumed_with",
     "format_version",
 )
+# These keys add to a study's results and change none, so a finished folder takes new values.
+QUESTIONS = (
+    "sweep",
+    "chosen",
+    "online",
+    "permutations",
+    "learning_curve",
+    "channel_curve",
+    "time_frequency",
+    "erd",
+    "save_models",
+)
 # These choose among the subjects, and change none of them.
 _SELECTION = ("data.subjects", "data.n_subjects")
 # A release may add keys to these; elsewhere a key is a step or a setting, and the order counts.
@@ -27,6 +39,17 @@ def named_recipes(config: Config) -> dict[str, Any]:
     if recipe := config.get("pipeline"):
         recipes[str(recipe.get("name") or "pipeline")] = recipe
     return recipes
+
+
+def asked_in(config: Config) -> dict[str, Any]:
+    """The questions that a configuration asks."""
+    return {key: config[key] for key in QUESTIONS if config.get(key)}
+
+
+def unanswered(record: Config, config: Config) -> list[str]:
+    """The questions of a configuration that a subject's record does not answer."""
+    answered = record.get("asked", config)
+    return [key for key, value in asked_in(config).items() if answered.get(key) != value]
 
 
 def _is_unset(value: Any, path: str) -> bool:
@@ -60,6 +83,12 @@ def differences(old: Config, new: Config) -> list[str]:
             name: {key: value for key, value in recipe.items() if key != "name"}
             for name, recipe in sorted(named_recipes(config).items())
         }
-        return {**config, "pipeline": None, "pipelines": recipes}
+        rest = {key: value for key, value in config.items() if key not in QUESTIONS}
+        # A sweep may gain or lose values, but with other keys its points mean something else.
+        return rest | {
+            "pipeline": None,
+            "pipelines": recipes,
+            "sweep": [*(config.get("sweep") or ())],
+        }
 
     return list(_differing(comparable(old), comparable(new), ""))

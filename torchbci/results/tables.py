@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchbci.results.online import online_table
 from torchbci.results.questions import QUESTION_TABLES
+from torchbci.results.sweeps import sweep_table
 
 KEYS = ["dataset", "pipeline", "subject", "task", "fold"]
 RESULT_COLUMNS = [
@@ -52,10 +53,15 @@ def _fold_row(record: Record, fold: Record) -> dict[str, Any]:
     }
 
 
+def _seed_column(rows: Iterable[Record]) -> list[str]:
+    """Only a study of several seeds has one."""
+    return ["seed"] * any("seed" in row for row in rows)
+
+
 def fold_table(records: Iterable[Record]) -> pd.DataFrame:
     """A row for each fold: the columns of results.csv, and the search's ``inner_accuracy``."""
     rows = [_fold_row(record, fold) for record in records for fold in record["folds"]]
-    table = pd.DataFrame(rows, columns=[*RESULT_COLUMNS, "inner_accuracy"])
+    table = pd.DataFrame(rows, columns=[*RESULT_COLUMNS, *_seed_column(rows), "inner_accuracy"])
     return table.astype(dict.fromkeys([*METRICS, "inner_accuracy"], float))
 
 
@@ -66,17 +72,17 @@ def prediction_table(records: Iterable[Record]) -> pd.DataFrame:
         trials = {trial["trial"]: trial for trial in record["trials"]}
         for fold in record["folds"]:
             classes = record["tasks"][fold["task"]]
-            keys = {key: fold.get(key, record.get(key)) for key in KEYS}
+            keys = {key: fold.get(key, record.get(key)) for key in [*KEYS, *_seed_column([fold])]}
             for trial, scores in zip(fold["trials"], fold["scores"], strict=True):
                 named = {c: float(f"{s:.7g}") for c, s in zip(classes, scores, strict=True)}
                 outcome = {"predicted": classes[np.argmax(scores)], "scores": json.dumps(named)}
                 rows.append(keys | trials[trial] | outcome)
-    return pd.DataFrame(rows, columns=PREDICTION_COLUMNS)
+    return pd.DataFrame(rows, columns=[*PREDICTION_COLUMNS, *_seed_column(rows)])
 
 
 def result_table(records: Iterable[Record]) -> pd.DataFrame:
     """The rows of results.csv."""
-    return fold_table(records)[RESULT_COLUMNS]
+    return fold_table(records).drop(columns="inner_accuracy")
 
 
 # The CSV files of a folder. A table without rows is not written.
@@ -84,6 +90,7 @@ TABLES: dict[str, Callable[[Iterable[Record]], pd.DataFrame]] = {
     "results.csv": result_table,
     "predictions.csv": prediction_table,
     "online.csv": online_table,
+    "sweep.csv": sweep_table,
     **QUESTION_TABLES,
 }
 

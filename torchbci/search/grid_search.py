@@ -19,13 +19,13 @@ from torchbci.core.signals import info_of, with_info
 from torchbci.core.traits import as_classifier, in_sequence, side_by_side, traits_of
 from torchbci.core.values import Kind, Value
 from torchbci.engine.axes import alternatives, parse_grid
-from torchbci.engine.memory import default_budget
+from torchbci.engine.problems import Problems
+from torchbci.engine.scores import merits
 from torchbci.errors import ConvergenceWarning, DivergenceError, InputError, check_choice
 from torchbci.progress import progress_bar
 from torchbci.search.origin import as_searched, with_windows
 from torchbci.search.scoring import SCORERS
-from torchbci.search.splitting import check_length, checked_cv, inner_folds, numbered
-from torchbci.search.sweep import Sweep
+from torchbci.search.splitting import checked_cv, inner_folds, is_for_all, numbered
 from torchbci.search.windows import OpenWindows
 
 # Far below the worth of one trial, and far above rounding in float32.
@@ -165,13 +165,17 @@ class GridSearch(PerProblem):
 
     def _training_data(self, x: Value, y: Any, weight: Any) -> tuple[Any, Tensor, Tensor]:
         x, y, weight = super()._training_data(x, y, weight)
-        check_length(self.cv, self.groups, y.shape[-1])
         if not all(self.grid.values()):
             raise InputError(
                 "A search over windows needs the trials' end, which a plain tensor does not tell. "
                 "Give tmax to make_pipeline, or stop to window_grid."
             )
         return with_info(x, as_searched(self.pipeline, self.axes, info_of(x))), y, weight
+
+    def _fit(self, x: Value, y: Tensor, weight: Tensor, place: Place | None = None) -> None:
+        # A cv or groups for all of a study's trials holds in each outer fold, which has only some.
+        self._is_for_the_study = is_for_all(self.cv, self.groups, y.shape[-1], place)
+        super()._fit(x, y, weight, place)
 
     def _folds(self, y: Tensor, trials: Tensor) -> tuple[Tensor, Tensor]:
         labels = y.cpu().numpy()
@@ -203,15 +207,22 @@ class GridSearch(PerProblem):
     def _fit_member(
         self, x: Value, y: Tensor, weight: Tensor, trials: Tensor, place: Place | None
     ) -> tuple[nn.Module, dict[str, Tensor]]:
+        if self._is_for_the_study:
+            assert place is not None and place.positions is not None
+            trials = place.positions
         train, test = self._folds(y, trials)
+        problems = Problems(y, weight * train, weight * test, lambda name, fold: place)
         total = len(test) * prod(len(axis.values) for axis in self.axes)
-        with (
-            torch.no_grad(),
-            progress_bar(f"Searching {total:,} fits", total, self.progress) as advance,
-        ):
-            weights = weight * train, weight * test
-            sweep = Sweep(self.pipeline, self.axes, y, *weights, advance, SCORERS[self.scoring])
-            scores = sweep.scores(x, int(self.memory or default_budget(x.device)))
+        with progress_bar(f"Searching {total:,} fits", total, self.progress) as advance:
+            scores = merits(
+                self.pipeline,
+                x,
+                problems,
+                self.axes,
+                scorer=SCORERS[self.scoring],
+                advance=advance,
+                memory=self.memory,
+            )
         merit = self._reduced(scores)
         recipes = self._recipes(merit, self._choose(merit))
         member = self._member(recipes[self.fitted[0]])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchbci.core.place import Place
 from torchbci.errors import InputError, check_choice
 from torchbci.search import folds
 
@@ -47,7 +48,7 @@ def checked_cv(cv: Any) -> Any:
     return int(given)
 
 
-def check_length(cv: Any, groups: list[int] | None, trials: int) -> None:
+def _check_length(cv: Any, groups: list[int] | None, trials: int) -> None:
     """Raise unless what is given for each trial suits their number."""
     if _holds_pairs(cv):
         if (last := max(max(part, default=0) for pair in cv for part in pair)) >= trials:
@@ -56,6 +57,18 @@ def check_length(cv: Any, groups: list[int] | None, trials: int) -> None:
         raise InputError(f"Got {trials} trials but cv of shape ({len(cv)},).")
     if groups is not None and len(groups) != trials:
         raise InputError(f"Got {trials} trials but groups of shape ({len(groups)},).")
+
+
+def is_for_all(cv: Any, groups: list[int] | None, trials: int, place: Place | None) -> bool:
+    """Whether ``cv`` and ``groups`` count all of a study's trials, and not just the given ones."""
+    try:
+        _check_length(cv, groups, trials)
+    except InputError:
+        if place is None or place.positions is None:
+            raise
+        _check_length(cv, groups, place.total)
+        return True
+    return False
 
 
 def _masks(pairs: Iterable[Any], trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

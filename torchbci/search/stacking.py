@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from copy import deepcopy
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,11 +12,13 @@ from torch import Tensor, nn
 
 from torchbci.core.checks import check_range
 from torchbci.core.per_problem import PerProblem
-from torchbci.core.pipeline import fit_step
+from torchbci.core.pipeline import Pipeline, fit_step
 from torchbci.core.place import Place
 from torchbci.core.step import Step
 from torchbci.core.traits import as_classifier, side_by_side
-from torchbci.core.values import Kind, Value, class_members, select_trials
+from torchbci.core.values import Kind, Value, class_members
+from torchbci.engine.problems import Problems
+from torchbci.engine.scores import held_out_scores
 from torchbci.errors import InputError, check_count
 from torchbci.functional.precision import on_host
 
@@ -119,30 +121,23 @@ class Stack(PerProblem):
             fold[own] = torch.arange(count, device="cpu") * self.cv // count
         return fold
 
-    def _out_of_fold(self, x: Any, y: Tensor, weight: Tensor) -> Tensor:
+    def _out_of_fold(self, x: Value, y: Tensor, weight: Tensor, place: Place | None) -> Tensor:
         """Scores (members, trials, classes), each from a fit that never saw its trial."""
-        fold, order, scores = self._folds(y), [], []
-        for number in fold.unique():
-            train, test = (
-                ((fold == number) == side).nonzero()[:, 0].tolist() for side in (False, True)
-            )
-            fits = [
-                deepcopy(pipeline)
-                .to(x.device)
-                .fit(select_trials(x, train), y[train], weight[train])
-                for pipeline in self.pipelines.values()
-            ]
-            scores.append(
-                torch.stack([_centred(f.transform(select_trials(x, test))) for f in fits])
-            )
-            order += test
-        return on_host(torch.cat(scores, 1))[:, np.argsort(order).tolist()]
+        fold = self._folds(y)
+        test = (fold.unique()[:, None] == fold).to(weight.device)
+        # Only the final fit goes on to a person's own trials; these weigh them.
+        inner = place and replace(place, calibration=None)
+        problems = Problems(y, weight * ~test, weight * test, lambda name, fold: inner)
+        members = deepcopy(list(self.pipelines.values()))
+        pipelines = [(m if isinstance(m, Pipeline) else Pipeline(m)).to(x.device) for m in members]
+        scores = torch.stack([*map(_centred, held_out_scores(pipelines, x, problems))])
+        return on_host(scores)[:, fold.argsort(stable=True).argsort()]
 
     def _fit_member(
         self, x: Value, y: Tensor, weight: Tensor, trials: Tensor, place: Place | None
     ) -> tuple[nn.Module, dict[str, Tensor]]:
         classes = [len(class_members(y, weight))]
-        scores = self._out_of_fold(x, y, weight).numpy()
+        scores = self._out_of_fold(x, y, weight, place).numpy()
         factors = _weights(scores, y.cpu().numpy(), on_host(weight).numpy(), self.prior)
         member = self._member(classes)
         member.factors.copy_(torch.from_numpy(factors))

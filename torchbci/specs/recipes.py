@@ -1,30 +1,26 @@
 """From the ``pipeline`` entries of a configuration to models for one subject."""
 
-import json
 from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any
 
 import torch
 import yaml
-from torch import nn
 
 from torchbci.core.generators import seeded
 from torchbci.core.pipeline import Pipeline
-from torchbci.core.walk import all_parts
 from torchbci.data.trials import Trials
 from torchbci.errors import InputError, check_choice
-from torchbci.specs.building import TRAINER_DEFAULTS, build, check_names, describe
-from torchbci.storage import digest_of
+from torchbci.specs.building import TRAINER_DEFAULTS, build, check_names
 from torchbci.training.named import spec_name
 
 
-def _dotted(grid: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def dotted(grid: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Flatten ``{svm: {sigma: [...]}}``, which Hydra can override, to ``{"svm.sigma": [...]}``."""
     flat = {}
     for key, value in grid.items():
         if isinstance(value, Mapping) and spec_name(value) is None:
-            flat.update(_dotted(value, f"{prefix}{key}."))
+            flat.update(dotted(value, f"{prefix}{key}."))
         elif value is not None:
             flat[prefix + key] = value
     return flat
@@ -38,7 +34,7 @@ def pipeline_spec(recipe: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError("A pipeline needs steps, as in steps: {csp: {type: CSP}, ...}.")
     spec = {"type": "Pipeline", **recipe["steps"]}
     if search := recipe.get("search"):
-        grid = _dotted(search.get("grid") or {})
+        grid = dotted(search.get("grid") or {})
         inner = {
             "type": spec_name(search) or "GridSearch",
             **search,
@@ -54,37 +50,17 @@ def pipeline_spec(recipe: Mapping[str, Any]) -> dict[str, Any]:
 
 def _built(spec: Mapping[str, Any], context: Mapping[str, Any]) -> Pipeline:
     """Plain torch modules draw their weights when they are made."""
-    with seeded(context.get("seed") or 0, torch.device("cpu")):
+    with seeded(context.get("weights_seed", context.get("seed")) or 0, torch.device("cpu")):
         return build(spec, context)
-
-
-def _identity(step: nn.Module) -> str:
-    """Equal for steps with equal settings and, where they bring some, equal weights."""
-    tensors = [t for part in all_parts(step) for t in (*part.parameters(), *part.buffers())]
-    arrays = [t.detach().cpu().double().numpy() for t in tensors if not nn.parameter.is_lazy(t)]
-    return json.dumps(describe(step), default=id) + digest_of(*arrays)
 
 
 def build_models(
     specs: Mapping[str, Mapping[str, Any]], trials: Trials, extra: Mapping[str, Any]
 ) -> dict[str, Pipeline]:
-    """Unfitted pipelines for these trials, ordered so that those with a common start are adjacent.
-
-    Pipelines that start alike hold the very same step objects, which the runner then fits once.
-    """
+    """Unfitted pipelines for these trials."""
     names = {"channels": list(trials.channels), "eog": list(trials.eog)}
     context = {**trials.info._asdict(), **names, "described": True, **extra}
-    shared: dict[tuple[str, ...], Any] = {}
-    keyed = []
-    for name, spec in specs.items():
-        model = _built(spec, context)
-        key: tuple[str, ...] = (str(model.uses_eog),)
-        steps = {}
-        for step_name, step in model.settings().items():
-            key += (_identity(step),)
-            steps[step_name] = shared.setdefault(key, step)
-        keyed.append((key, name, Pipeline(**steps)))
-    return {name: model for _, name, model in sorted(keyed, key=lambda entry: entry[0])}
+    return {name: _built(spec, context) for name, spec in specs.items()}
 
 
 def shipped_recipe(name: str) -> dict[str, Any]:

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchbci.core.runs import Runs
 from torchbci.data.trials import Trials
 from torchbci.errors import InputError
+from torchbci.evaluation.notices import or_notice
 from torchbci.evaluation.protocols import Split
-from torchbci.evaluation.questions.refitting import or_notice, refitted_accuracy
+from torchbci.evaluation.questions.refitting import mean_accuracy
 from torchbci.evaluation.task import Task
 from torchbci.functional.elimination import channel_ranking
 from torchbci.functional.weighting import class_weights, mix_matrices, shares
@@ -38,32 +37,32 @@ def drawn_order(y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.lexsort((rng.random(len(y)), progress)).argsort()
 
 
+def _with_fewer(split: Split, kept: np.ndarray) -> Split:
+    weight, own = (
+        None if part is None else part[kept] for part in (split.weight, split.calibration)
+    )
+    return split._replace(train=split.train[kept], weight=weight, calibration=own)
+
+
 def learning_curve(task: Task) -> list[dict[str, Any]]:
     """A row for each pipeline and number of training trials. The test trials stay the same."""
     study, splits, y = task.study, task.splits, task.trials.y
     usual = [count * len(task.trials.classes) for count in _TRIALS_OF_A_CLASS]
     counts = [len(split.train) for split in splits]
     rng = np.random.default_rng(study.seed)
-    turns = [
-        torch.from_numpy(np.array([drawn_order(y[s.train].numpy(), rng) for _ in range(_DRAWS)]))
-        for s in splits
-    ]
-    subsets: dict[int, Sequence[Tensor | None]] = {
-        size: [turn < size for turn in turns]
+    draws = [(s, drawn_order(y[s.train].numpy(), rng)) for s in splits for _ in range(_DRAWS)]
+    subsets = {
+        size: [_with_fewer(split, turn < size) for split, turn in draws]
         for size in _sizes(study.config["learning_curve"], usual, min(counts))
     }
-    subsets[round(np.mean(counts))] = [None] * len(splits)
+    subsets[round(np.mean(counts))] = splits
     rows = []
     for name in study.pipelines:
         pipeline, x = task.remainder(name)
-        assert isinstance(x, Tensor | Runs)
-        for size, chosen in subsets.items():
+        for size, own in subsets.items():
             with or_notice(f"The learning curve of {name} lacks {size} trials"):
-                scores = [
-                    refitted_accuracy(pipeline, x, split, y[None], own, seed=study.seed)
-                    for split, own in zip(splits, chosen, strict=True)
-                ]
-                rows.append({"pipeline": name, "trials": size, "accuracy": float(np.mean(scores))})
+                accuracy = mean_accuracy(pipeline, x, task.problems(own)).item()
+                rows.append({"pipeline": name, "trials": size, "accuracy": accuracy})
     return rows
 
 
@@ -88,11 +87,11 @@ def _rankings(trials: Trials, splits: Sequence[Split]) -> Iterator[list[int]]:
 
 
 def _accuracy_with(task: Task, name: str, split: Split, kept: Sequence[int]) -> float:
-    trials, device = with_channels(task.trials, sorted(kept)), task.prepared().device
+    trials, device = with_channels(task.trials, sorted(kept)), task.prepared.device
     study = replace(task.study, pipelines={name: task.study.pipelines[name]})
     model = study.models(trials)[name].to(device)
     x = trials.to(device).signals(model.uses_eog)
-    return refitted_accuracy(model, x, split, trials.y[None], seed=study.seed).item()
+    return mean_accuracy(model, x, task.problems([split])).item()
 
 
 def channel_curve(task: Task) -> list[dict[str, Any]]:

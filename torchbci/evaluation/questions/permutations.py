@@ -8,10 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbci.core.pipeline import Pipeline
-from torchbci.core.runs import Runs
+from torchbci.evaluation.notices import or_notice
 from torchbci.evaluation.protocols import Split
-from torchbci.evaluation.questions.refitting import or_notice, refitted_accuracy
+from torchbci.evaluation.questions.refitting import mean_accuracy
 from torchbci.evaluation.task import Task
 
 # Far below the worth of one trial, and far above rounding.
@@ -41,13 +40,6 @@ def permuted_labels(y: Tensor, groups: np.ndarray, count: int, seed: int) -> Ten
     return torch.cat([y[None], y[torch.from_numpy(drawn)]])
 
 
-def permutation_scores(
-    pipeline: Pipeline, x: Tensor | Runs, splits: Sequence[Split], labels: Tensor, seed: int = 0
-) -> np.ndarray:
-    """The mean accuracy over the folds, for each row of labels."""
-    return np.mean([refitted_accuracy(pipeline, x, s, labels, seed=seed) for s in splits], 0)
-
-
 def p_value(scores: np.ndarray) -> float:
     """The share of all scores, the first one included, that reach the first."""
     return float(np.mean(scores >= scores[0] - _TIE))
@@ -67,9 +59,7 @@ def permutation_test(task: Task) -> list[dict[str, Any]]:
     rows = []
     for name in study.pipelines:
         with or_notice(f"No permutation test of {name}"):
-            pipeline, x = task.remainder(name)
-            assert isinstance(x, Tensor | Runs)
-            scores = permutation_scores(pipeline, x, task.splits, labels, study.seed)
+            scores = mean_accuracy(*task.remainder(name), task.problems(task.splits, labels))
             low, high = np.quantile(scores[1:], [0.05, 0.95]).tolist()
             null = {"null_mean": float(scores[1:].mean()), "null_low": low, "null_high": high}
             test = {"accuracy": float(scores[0]), "p_value": p_value(scores)}

@@ -1,0 +1,130 @@
+"""Which of a step's problems are fitted at once."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchbci.core.runs import Runs
+from torchbci.core.settings import changed
+from torchbci.core.step import Step
+from torchbci.engine.flow import Flow
+from torchbci.engine.memory import Block, chunks
+from torchbci.engine.problems import Problems
+from torchbci.engine.tree import Node
+from torchbci.functional.backend import path_on
+from torchbci.functional.moments import Moments
+from torchbci.functional.precision import working_dtype
+
+# A larger problem keeps a CPU busy on its own, and a batch of them only overflows the cache.
+_LARGEST_WORTH_A_BATCH = 2**21
+# So many labellings fill a batch, and each fit is smaller without its fold's test trials.
+_ENOUGH_LABELLINGS = 32
+
+
+@dataclass
+class Plan:
+    """How one step meets one block of problems."""
+
+    node: Node
+    flow: Flow
+    problems: Problems
+
+    @cached_property
+    def crops_to_moments(self) -> bool:
+        """Whether this is a `Crop` whose windows the later steps need only as covariances."""
+        is_many = prod(map(len, self.flow.block)) > 1
+        return (
+            self.node.windows_suffice and is_many and len(self.flow.x.shape) == self.flow.depth + 3
+        )
+
+    @cached_property
+    def batched(self) -> list[int]:
+        """The step's own axes whose values it takes as one tensor."""
+
+        def takes(setting: str) -> bool:
+            if setting == "window" and self.crops_to_moments:
+                return True
+            return all(isinstance(form, Step) and form.batches(setting) for form in self.node.forms)
+
+        axes = self.node.axes.items() if self.node.batchable else ()
+        return [at for at, axis in axes if axis.table is not None and takes(axis.setting)]
+
+    @property
+    def needs_parting(self) -> bool:
+        """Whether the step must meet training and test trials apart."""
+        return self.node.sequential or not self.node.batchable
+
+    @cached_property
+    def varying(self) -> list[int]:
+        """The axes on which the step's problems differ. The first stay whole the longest."""
+        folds = self.flow.depth - 1
+        by_fold = [folds] * (self.node.learns or self.needs_parting)
+        by_label = [folds - 1] * (self.node.supervised and self.problems.y.ndim > 1)
+        return list(dict.fromkeys([*self.node.axes, *by_fold, *by_label, *self.flow.varying]))
+
+    def is_single(self, chunk: Block) -> bool:
+        """Whether a chunk is one problem for this step."""
+        return all(len(chunk[axis]) == 1 for axis in self.varying)
+
+    def step_for(self, chunk: Block, batched: list[int]) -> nn.Module:
+        """A new step with a chunk's settings, of which the ``batched`` ones are tensors."""
+        changes: dict[str, Any] = {}
+        for position, axis in self.node.axes.items():
+            span = chunk[position]
+            changes[axis.setting] = axis.values[span.start]
+            if position in batched and axis.table is not None:
+                shape = [len(span) if at == position else 1 for at in range(len(chunk))]
+                values = axis.table[span.start : span.stop]
+                changes[axis.setting] = values.reshape(*shape, *values.shape[1:])
+        step = changed(self.node.step, changes)
+        return step if any(changes) else deepcopy(step)
+
+    def parts(self) -> Iterator[Block]:
+        """The block, cut along the axes that the step cannot batch."""
+        looped = [axis for axis in self.node.axes if axis not in self.batched]
+        looped = looped if self.node.batchable else self.varying
+        return chunks(self.flow.block, [*looped, *[self.flow.depth - 1] * self.needs_parting], 1)
+
+    def chunks(self, part: Block, budget: int) -> list[Block]:
+        """One of the `parts`, cut to the budget."""
+        if self.is_single(part):
+            return [part]
+        numbers = self._numbers_per_problem(part)
+        most = budget // (2 * working_dtype(self.flow.x.device).itemsize * numbers)
+        looped = [len(part) - 1] * self._is_faster_by_fold(part, numbers)
+        return [c for own in chunks(part, looped, 1) for c in chunks(own, self.varying, most)]
+
+    def _is_faster_by_fold(self, part: Block, numbers: int) -> bool:
+        if not self.node.learns:
+            return False
+        if self.node.supervised and self.problems.y.ndim > 1:
+            return len(part[-2]) >= _ENOUGH_LABELLINGS
+        only_folds = all(len(part[axis]) == 1 for axis in self.varying if axis < len(part) - 1)
+        return only_folds and self.flow.x.device.type == "cpu" and numbers > _LARGEST_WORTH_A_BATCH
+
+    def _numbers_per_problem(self, part: Block) -> int:
+        x = self.flow.x
+        shape = x.shape[len(part) :]
+        if isinstance(x, Runs):
+            samples = sum(segment.shape[-1] for segment in x.segments)
+            shape = torch.Size((1, *shape[1:-1], max(samples, len(x) * x.length)))
+        if self.crops_to_moments:
+            return shape[:-1].numel() * (shape[-2] + 2)
+        step = self.step_for(part, []) if self.node.axes else self.node.step
+        if not isinstance(step, Step):
+            return 8 * shape.numel()
+        variants = prod(len(part[axis]) for axis in self.batched)
+        with path_on(x.device):
+            own = step.workspace(shape, isinstance(x, Moments))
+            return max(own + step.shared_workspace(shape) // variants, 1)
+
+    def halves(self, chunk: Block) -> list[Block]:
+        """A chunk in two; none if it is one problem."""
+        wide = [axis for axis in self.varying if len(chunk[axis]) > 1]
+        return [*chunks(chunk, wide[:1], -(-len(chunk[wide[0]]) // 2))] if wide else []

@@ -1,0 +1,52 @@
+"""The table of a sweep: a row for each point of the grid, subject and task."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+Record = Mapping[str, Any]
+
+UNIT = ["dataset", "pipeline", "subject", "task"]
+SCORES = ["accuracy", "inner_accuracy"]
+# Far below the worth of one trial, and far above rounding in float32.
+_TIE = 1e-6
+
+
+def best(merit: np.ndarray) -> int:
+    """The position of the highest score; among equals, the first."""
+    return int(np.argmax(merit >= np.nanmax(merit) - _TIE))
+
+
+def cell(value: Any) -> Any:
+    """A setting's value as a table holds it: a number, or else a text."""
+    is_plain = isinstance(value, int | float | str) and not isinstance(value, bool)
+    return value if is_plain else json.dumps(value)
+
+
+def _rows(record: Record) -> Iterator[dict[str, Any]]:
+    # Merging renames pipelines whose names clash, and drops those that were run twice.
+    names = {
+        (f.get("recorded_as", f["pipeline"]), f["task"]): f["pipeline"] for f in record["folds"]
+    }
+    for task, entries in record.get("sweep", {}).items():
+        for entry in (entry for entry in entries if (entry["pipeline"], task) in names):
+            unit = record["dataset"], names[entry["pipeline"], task], record["subject"], task
+            for values in product(*entry["grid"].values()):
+                point = entry["points"][json.dumps(list(values))]
+                means = (np.mean(point.get(key, np.nan)) for key in ("accuracy", "inner"))
+                yield {
+                    **dict(zip(UNIT, unit, strict=True)),
+                    **dict(zip(entry["grid"], map(cell, values), strict=True)),
+                    **dict(zip(SCORES, means, strict=True)),
+                }
+
+
+def sweep_table(records: Iterable[Record]) -> pd.DataFrame:
+    """The rows of sweep.csv, with a column for each key. A point that failed has no scores."""
+    table = pd.DataFrame([row for record in records for row in _rows(record)], dtype=object)
+    keys = [key for key in table if key not in (*UNIT, *SCORES)]
+    return table.reindex(columns=[*UNIT, *keys, *SCORES]).infer_objects()
