@@ -127,6 +127,7 @@ class Decoder:
         if fills(missing):
             # The reader would refuse a file that lacks one of them.
             kept.pop("channels", None)
+        kept["expected_sfreq"], kept["expected_channels"] = self.sfreq, [*self.channels, *self.eog]
         kept["usual_channels"] = len(self.channels) + len(self.eog)
         return kept | {key: value for key, value in given.items() if value is not None}
 

@@ -22,7 +22,7 @@ _USUAL_RATES = np.array([
     100, 125, 128, 160, 200, 220, 250, 256, 300, 400, 500, 512, 600, 800, 1000, 1024, 1200, 1600,
     2000, 2048, 2400, 2500, 4000, 4096, 4800, 5000, 8000, 8192, 10_000, 16_000, 16_384,
 ])  # fmt: skip
-_CATCH_UP_SECONDS = 2.0
+CATCH_UP_SECONDS = 2.0
 # Relative differences: between equal rates, on a cheap clock, and with many samples lost.
 _EXACT, _NEAR, _PLAUSIBLE = 0.002, 0.02, 0.12
 _TIME_OF_DAY = r"(?i)(?:(\d\d?):)?(\d\d?):(\d\d(?:[.,]\d+)?)(?: ?([ap])m)?"
@@ -98,7 +98,7 @@ def _breaks(times: np.ndarray, period: float, beat: float | None) -> np.ndarray:
     excess = np.diff(times) - period
     back = excess < -PAUSE - period
     lead = np.r_[0, np.where(back, 0, excess).cumsum()]
-    span = int(np.clip(_CATCH_UP_SECONDS / period, 2, max(len(times) // 4, 2)))
+    span = int(np.clip(CATCH_UP_SECONDS / period, 2, max(len(times) // 4, 2)))
     jitter = np.median(np.ptp(lead[: len(lead) // span * span].reshape(-1, span), axis=1))
     least = min(1.5 * (beat or max(period, jitter)), max(PAUSE, 1.5 * period))
     afterwards = minimum_filter1d(lead, span, mode="nearest", origin=-(span // 2))
@@ -224,7 +224,7 @@ def mark_breaks(signal: np.ndarray, breaks: np.ndarray, notices: list[str]) -> N
 
 def steady_stamps(clock: Clock) -> np.ndarray:
     """The stamps without their jitter, for placing events that were timed by the same clock."""
-    span, parts = max(round(clock.rate * _CATCH_UP_SECONDS), 1), []
+    span, parts = max(round(clock.rate * CATCH_UP_SECONDS), 1), []
     for times in np.split(clock.times, clock.breaks + 1):
         line = times[0] + np.arange(len(times)) / clock.rate
         lead = uniform_filter1d(times - line, min(span, len(times)))

@@ -34,6 +34,9 @@ class ReadOptions:
     usual_channels: int | None = None
     events_file: str | Path | None = None
     stream: str | None = None
+    # A decoder's own rate and channels; these serve where an LSL stream's header is wrong or empty.
+    expected_sfreq: float | None = None
+    expected_channels: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         check_choice("data.unit", self.unit, [None, *MICROVOLTS])

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyxdf
 
 from torchbci.data.events import code_text
@@ -23,21 +22,18 @@ from torchbci.data.readers.clock import (
     samples_at,
     steady_stamps,
 )
-from torchbci.data.readers.delimited import Table
 from torchbci.data.readers.from_mne import channel_sources
-from torchbci.data.readers.layouts import recognise
 from torchbci.data.readers.markers import Source, changes_rarely, chosen_cues, marker_cues
-from torchbci.data.readers.options import MICROVOLTS, ReadOptions
+from torchbci.data.readers.options import ReadOptions
 from torchbci.data.readers.quality import cleaned
 from torchbci.data.readers.roles import kind_by_name
-from torchbci.data.recording import ChannelKind, Recording, with_cues
+from torchbci.data.readers.streams import Header, believed_rate, described
+from torchbci.data.recording import Recording, with_cues
 from torchbci.errors import InputError, unknown
 
 Stream = dict[str, Any]
 
 _HEADER, _SAMPLES = 2, 3
-_UNITS = {"microvolts": "uV", "millivolts": "mV", "volts": "V", "nanovolts": "nV"}
-_KINDS: dict[str, ChannelKind] = {"": "eeg", "eeg": "eeg", "exg": "eeg", "eog": "eog"}
 _MARKER_TYPES = re.compile(r"(?i)marker|event|trig|stim")
 
 
@@ -91,22 +87,11 @@ def _field(node: Any, *keys: str) -> Any:
     return node or ""
 
 
-def _described(stream: Stream, key: str) -> list[str]:
-    """Each channel's label, type or unit; empty where the header does not list every channel."""
+def _header(stream: Stream) -> Header:
     channels = _field(stream["info"], "desc", "channels")
     listed = channels.get("channel", []) if isinstance(channels, dict) else []
-    count = int(_field(stream["info"], "channel_count"))
-    return (
-        [str(_field(own, key)).strip() for own in listed] if len(listed) == count else [""] * count
-    )
-
-
-def _names(stream: Stream) -> list[str]:
-    labels = _described(stream, "label")
-    return [
-        label if label and labels.count(label) == 1 else f"{label or 'ch'}{k + 1}"
-        for k, label in enumerate(labels)
-    ]
+    stated = ([str(_field(own, key)) for own in listed] for key in ("label", "type", "unit"))
+    return Header.of(int(_field(stream["info"], "channel_count")), *stated)
 
 
 def _titles(streams: list[Stream]) -> dict[str, Stream]:
@@ -128,7 +113,10 @@ def _signal_stream(streams: dict[str, Stream], asked: str | None, notices: list[
             raise unknown("data.stream", asked, numeric)
         return str(asked)
     merits = {
-        name: (kind.casefold() in ("eeg", "exg"), sum(kind_by_name(n) == "eeg" for n in _names(s)))
+        name: (
+            kind.casefold() in ("eeg", "exg"),
+            [*map(kind_by_name, _header(s).names)].count("eeg"),
+        )
         for name, s in numeric.items()
         if not _MARKER_TYPES.search(kind := str(_field(s["info"], "type")))
     }
@@ -157,7 +145,7 @@ def _marker_sources(
     onsets = samples_at(signal.stamps, stream["time_stamps"], signal.sfreq) / signal.sfreq
     columns = np.asarray(stream["time_series"], None if is_regular else object).T
     sources = []
-    for label, values in zip(_names(stream), columns, strict=True):
+    for label, values in zip(_header(stream).names, columns, strict=True):
         if is_regular:
             cues = marker_cues(values, options) if changes_rarely(values) else []
         else:
@@ -177,26 +165,17 @@ def read_xdf(path: Path, options: ReadOptions) -> list[Recording]:
     streams = _titles([stream for stream in loaded if len(stream["time_stamps"])])
     stream = streams.pop(_signal_stream(streams, options.stream, notices))
 
-    signal, stated = stream["time_series"].T.astype(float), _rate(stream)
+    signal, stamps = stream["time_series"].T.astype(float), stream["time_stamps"]
     check_size(*signal.shape)
-    clock = fit_clock(stream["time_stamps"], expected=stated)
+    stated = believed_rate(_rate(stream), stamps, options, notices)
+    clock = fit_clock(stamps, expected=stated)
     sfreq = choose_rate(clock, stated, None, options, notices)
-    frame = pd.DataFrame(signal.T, columns=_names(stream), copy=False)
-    layout, names = recognise(Table(frame, has_header=any(_described(stream, "label"))))
-    sources = channel_sources(names, signal, sfreq, layout, options, notices)
+    recording, layout, unit, scale = described(_header(stream), signal, sfreq, options, notices)
+    sources = channel_sources(recording.channels, signal, sfreq, layout, options, notices)
+    signal *= scale
     if clock is not None:
         mark_breaks(signal, clock.breaks, notices)
-    kinds = [_KINDS.get(kind.casefold(), "other") for kind in _described(stream, "type")]
-    # Some programs write the electrode's material, or the stream's name, as the type.
-    kinds = kinds if "eeg" in kinds else ["eeg"] * len(kinds)
-    unit = _described(stream, "unit")[kinds.index("eeg")]
-    unit = unit if unit in MICROVOLTS else _UNITS.get(unit.casefold(), "uV")
-    if layout.eeg is not None:
-        kinds = ["eeg" if layout.is_channel(name) else "other" for name in names]
-    stamps = stream["time_stamps"] if clock is None else steady_stamps(clock)
-    recording = Recording(
-        signal, sfreq, tuple(names), tuple(kinds), layout=layout.name, stamps=stamps
-    )
+    recording = replace(recording, stamps=stamps if clock is None else steady_stamps(clock))
 
     for name, other in streams.items():
         sources += _marker_sources(name, other, recording, options)
