@@ -31,6 +31,7 @@ BENCHMARKS = {
         adaptive.nlms,
         adaptive.streaming,
         live.live_decisions,
+        live.live_learning,
         label_permutations.permutations,
         whole_process.whole_process,
         whole_process.learned_band,

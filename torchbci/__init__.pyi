@@ -20,6 +20,7 @@ from .evaluation.protocols import HoldoutSession as HoldoutSession
 from .evaluation.protocols import KFold as KFold
 from .evaluation.protocols import LeaveOneRunOut as LeaveOneRunOut
 from .evaluation.protocols import Protocol as Protocol
+from .live.commands import Commands as Commands
 from .live.sliding import Decision as Decision
 from .live.sliding import Sliding as Sliding
 from .modules.adaptive import AdaptiveSpatialFilter as AdaptiveSpatialFilter

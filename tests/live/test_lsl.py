@@ -1,4 +1,4 @@
-"""``replay``, ``live`` and a client as three processes, in a namespace with only loopback."""
+"""The commands and their clients as separate processes, in a namespace with only loopback."""
 
 import json
 import os
@@ -16,6 +16,8 @@ import pytest
 
 import torchbci as tb
 from torchbci.cli.main import main
+from torchbci.data.readers.options import ReadOptions
+from torchbci.data.reading import read_file
 
 HERE = Path(__file__).parent
 ISOLATED = ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
@@ -79,3 +81,48 @@ def test_live_equals_predict_and_outlasts_its_source(run_isolated, real_data, tm
     assert client["classes"] == ["left", "right"] and client["ends"] == [0, 143]
     assert "'torchbci': 2 channels" in client["listed"]
     assert "█" in (shown := capfd.readouterr().out) and "Lost 'S001R12'" in shown
+
+
+@pytest.mark.slow
+def test_from_a_calibration_to_the_right_commands_and_through_a_drift(run_isolated, tmp_path):
+    run_isolated(HERE / "person.py", "steer")
+    outcome = json.loads((tmp_path / "outcome.json").read_text())
+    # For each trial: what the person imagined, and the commands that the client got meanwhile.
+    before, drifted, learned = (
+        np.mean([set(got) == {cue} - {"rest"} for cue, got in outcome[phase]])
+        for phase in ("before", "drifted", "learned")
+    )
+    assert before >= 5 / 6 and drifted <= 3 / 6 and learned >= 5 / 6, outcome
+
+    old, new = (tb.load(tmp_path / f"day1/models/auto_day1_raw{end}") for end in ("", "_live1"))
+    assert (len(old.memory), len(new.memory)) == (18, 18 + 24)
+    kept = tb.data.read(tmp_path / "live/live_raw.fif", {name: name for name in old.classes})
+    assert len(kept[0].onsets) == 30
+    assert "Accuracy" in (said := (tmp_path / "live.log").read_text()) and "Newer decoder" in said
+
+
+def assert_holds_what_was_sent(file, folder, least_seconds):
+    [recording], sent = read_file(file, ReadOptions()), np.load(folder / "sent.npy")
+    first = np.abs(sent - recording.signal[:, :1]).sum(0).argmin()
+    count = recording.signal.shape[1]
+    np.testing.assert_allclose(recording.signal, sent[:, first : first + count], atol=1e-4)
+    assert count >= 100 * least_seconds and len(recording.onsets) >= 2
+
+
+@pytest.mark.slow
+def test_a_recording_survives_a_kill(run_isolated, tmp_path):
+    run_isolated(HERE / "person.py", "kill")
+    # The kill came when the third cue had been sent: after 3 s to get ready and two trials.
+    assert_holds_what_was_sent(tmp_path / "day1_raw.fif", tmp_path, 3 + 2 * 3.5 - 1.5)
+
+
+@pytest.mark.slow
+def test_a_recording_survives_a_full_disk(run_isolated, tmp_path):
+    probe = ["unshare", "--mount", "mount", "-t", "tmpfs", "small", tmp_path]
+    if subprocess.run(probe, capture_output=True).returncode:
+        pytest.skip("no small file system can be mounted here")
+    run_isolated(HERE / "person.py", "fill")
+    said = (tmp_path / "record.log").read_text()
+    assert "the disk or your quota is full" in said and "Recording: " in said
+    assert "Traceback" not in said
+    assert_holds_what_was_sent(tmp_path / "day1_raw.fif", tmp_path, 20)

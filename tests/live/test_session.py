@@ -9,72 +9,23 @@ import pytest
 import torchbci as tb
 from tests.helpers import noise_recording
 from tests.live.decoders import decoder, planted_run
-from torchbci.cli import live, replay
-from torchbci.data.readers.options import ReadOptions
+from torchbci.cli import live, record, replay
 from torchbci.live.display import decision_lines, fault_lines
-from torchbci.live.intake import Intake
+from torchbci.live.quality import Quality
 from torchbci.live.replay import one_signal
 from torchbci.live.session import timely_decisions
 from torchbci.live.sliding import Decision, Sliding
 
 SIGNAL = planted_run(seed=1).signal[:, :1000].astype(float)
-STAMPS = 50 + np.arange(1000) / 100
-NAMES = ["C3", "Cz", "C4"]
-
-
-def intake(labels=NAMES, unit="microvolts", **options):
-    return Intake(decoder(), labels, [unit] * len(labels), 100, ReadOptions(**options))
-
-
-def fed(intake, signal, stamps=STAMPS):
-    parts = [intake(signal[:, k : k + 7], stamps[k : k + 7]) for k in range(0, len(stamps), 7)]
-    return [np.concatenate(part, -1) for part in zip(*parts, strict=True)]
-
-
-@pytest.mark.parametrize(("unit", "size"), [("Volts", 1e-6), ("0", 1e-6), ("mV", 1e-3), (None, 1)])
-def test_channels_are_found_by_name_and_brought_to_microvolts(unit, size):
-    x, stamps = fed(intake(["c4", "Fz", "Cz", "C3"], unit), SIGNAL[[2, 0, 1, 0]] * size)
-    np.testing.assert_allclose(x, SIGNAL)
-    np.testing.assert_array_equal(stamps, STAMPS)
-
-
-@pytest.mark.parametrize(("unit", "size"), [("microvolts", 1e-6), ("0", 1)])
-def test_a_unit_that_the_amplitudes_belie_is_mended_even_after_a_flat_start(unit, size):
-    signal = SIGNAL * size
-    signal[:, :100] = 0
-    with pytest.warns(UserWarning, match="implausible"):
-        x, _ = fed(intake(unit=unit), signal)
-    np.testing.assert_allclose(x[:, 100:], SIGNAL[:, 100:])
-
-
-def test_channels_without_names():
-    with pytest.warns(UserWarning, match="taken to be C3, Cz, C4"):
-        intake([None] * 3)
-    with pytest.raises(tb.InputError, match="data.channel_names"):
-        intake([None] * 4)
-    with pytest.raises(tb.InputError, match="lacks the channels Cz"):
-        intake(["C3", "Pz", "C4"])
-    named = intake([None] * 4, channel_names=["Fz", *NAMES])
-    np.testing.assert_array_equal(fed(named, SIGNAL[[0, 0, 1, 2]])[0], SIGNAL)
-
-
-def test_lost_samples_become_nan_and_jitter_does_not():
-    kept = np.r_[:300, 350:700, 720:1000]
-    x, stamps = fed(intake(), SIGNAL[:, kept], STAMPS[kept])
-    np.testing.assert_array_equal(x[:, kept], SIGNAL[:, kept])
-    np.testing.assert_allclose(stamps, STAMPS)
-    assert np.isnan(np.delete(x, kept, 1)).all()
-    jittered = STAMPS + np.random.default_rng(0).uniform(0, 0.08, 1000)
-    np.testing.assert_array_equal(fed(intake(), SIGNAL, jittered)[0], SIGNAL)
 
 
 def test_faulty_channels_are_named():
-    signal, watching = SIGNAL.copy(), intake()
-    fed(watching, signal)
-    assert not fault_lines(watching.faults())
+    signal, quality = SIGNAL.copy(), Quality(["C3", "Cz", "C4"], [0, 1, 2], 100)
+    quality.add(signal)
+    assert not fault_lines(quality.faults)
     signal[0], signal[1], signal[2, -5:] = 7, signal[1].clip(max=5), np.nan
-    fed(watching, signal)
-    [line] = fault_lines(watching.faults())
+    quality.add(signal)
+    [line] = fault_lines(quality.faults)
     assert "C3 (flat), Cz (saturated), C4 (NaN)" in line
 
 
@@ -123,7 +74,7 @@ def test_a_data_set_is_replayed_in_place_of_a_file(monkeypatch):
     np.testing.assert_array_equal(recording.signal, expected.signal)
 
 
-@pytest.mark.parametrize("command", [live, replay])
+@pytest.mark.parametrize("command", [live, record, replay])
 def test_the_missing_extra_is_named(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "mne_lsl", None)
     with pytest.raises(tb.InputError, match=r"torchbci\[live\]"):

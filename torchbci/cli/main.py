@@ -22,6 +22,7 @@ COMMANDS = {
     "inspect": "show what a recording holds, and how to train on it",
     "report": "merge runs into one table and one HTML report",
     "export": "write a decoder as a torch.export program or as ONNX",
+    "record": "record a cued calibration from an LSL stream",
     "live": "decode an LSL stream as it arrives",
     "replay": "play a recording as an LSL stream",
     "doctor": "check the installation and a device, for a bug report",

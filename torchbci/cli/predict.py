@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 PACE_USAGE = """\
   every=0.25         seconds between decisions
   smooth=0.5         average the probabilities over about so many seconds
-  threshold=0.8      answer "none" while no class has this probability"""
+  threshold=0.8      answer "none" while no class has this probability
+  dwell=0.5          an answer is a command once it has stood for so many seconds
+  pause=1            seconds after a command in which there is no other
+  rest=NAME          a class that is no command, beside rest, idle and none"""
 
 
 def usage() -> str:
@@ -53,6 +56,11 @@ def configured_decoder(config: Config) -> "Decoder":
 def pace_of(config: Config) -> dict[str, Any]:
     """The settings of a sliding decoder. A user's own configuration file may lack them."""
     return {"every": config.get("every")} | {k: config.get(k) or 0 for k in ("smooth", "threshold")}
+
+
+def timing_of(config: Config) -> dict[str, Any]:
+    """The settings that make commands of its answers."""
+    return {key: config.get(key) or 0 for key in ("dwell", "pause")} | {"rest": config.get("rest")}
 
 
 def dataset_for(decoder: "Decoder", config: Config, needs_cues: bool) -> "Dataset":
@@ -89,14 +97,15 @@ def at_cues(decoder: "Decoder", trials: "Trials") -> "Outcome":
     return table, f"{len(table)} trials{score}", remarks(trials.dropped, trials.notices)
 
 
-def _sliding(decoder: "Decoder", recordings: list["Recording"], pace: dict[str, Any]) -> "Outcome":
+def _sliding(decoder: "Decoder", recordings: list["Recording"], config: Config) -> "Outcome":
     from torchbci.evaluation.inputs import collected_warnings
-    from torchbci.live.sliding import decision_table
+    from torchbci.live.table import decision_table
 
     with collected_warnings() as said:
-        table = decision_table(decoder, recordings, **pace)
+        table = decision_table(decoder, recordings, pace_of(config), timing_of(config))
     shares = table["predicted"].value_counts(normalize=True).sort_index()
     summary = ", ".join([f"{len(table)} decisions", *(f"{s:.0%} {n}" for n, s in shares.items())])
+    summary += f"; {table['command'].count()} commands"
     notices = [notice for recording in recordings for notice in recording.notices]
     return table, summary, list(dict.fromkeys([*notices, *said]))
 
@@ -104,14 +113,19 @@ def _sliding(decoder: "Decoder", recordings: list["Recording"], pace: dict[str, 
 def _predict(config: Config) -> None:
     import pandas as pd
 
+    from torchbci.live.commands import check_timing
     from torchbci.live.sliding import check_pace
     from torchbci.storage import csv_text, write_atomically
 
-    pace = pace_of(config)
+    pace, timing = pace_of(config), timing_of(config)
     if slides := pace["every"] is not None:
         check_pace(**pace)
-    elif pace["smooth"] or pace["threshold"]:
-        raise InputError("smooth and threshold belong to a sliding decoder. Add every=0.25.")
+        check_timing(timing["dwell"], timing["pause"])
+    elif any((pace | timing).values()):
+        raise InputError(
+            "smooth and threshold belong to a sliding decoder, and so do dwell, pause and rest. "
+            "Add every=0.25."
+        )
     decoder = configured_decoder(config)
     dataset = dataset_for(decoder, config, needs_cues=not slides)
 
@@ -121,7 +135,7 @@ def _predict(config: Config) -> None:
         try:
             recordings = recordings_for(decoder, dataset, subject, config)
             if slides:
-                table, summary, notes = _sliding(decoder, recordings, pace)
+                table, summary, notes = _sliding(decoder, recordings, config)
             else:
                 table, summary, notes = at_cues(decoder, decoder.trials(recordings))
         except InputError as error:

@@ -1,115 +1,144 @@
-"""From what an amplifier sends to a decoder's channels in microvolts, with gaps marked."""
+"""From what an amplifier sends to named channels in microvolts, with gaps marked."""
 
 import warnings
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from torchbci.channels import find_channels
-from torchbci.data.readers.options import MICROVOLTS, ReadOptions
-from torchbci.data.readers.quality import renamed, suspect_channels, unit_factor
+from torchbci.data.readers.options import ReadOptions
+from torchbci.data.readers.quality import cleaned, unit_factor
 from torchbci.data.readers.roles import typical_step
+from torchbci.data.readers.streams import (
+    SAME_RATE,
+    Header,
+    believed_rate,
+    described,
+    measured_rate,
+)
 from torchbci.data.recording import Recording
-from torchbci.decoding.decoder import Decoder
-from torchbci.errors import InputError
+from torchbci.live.timeline import Timeline, is_even
 
-# mne-lsl states a unit as its power of ten.
-_SPELLINGS = {
-    "V": ("v", "volt", "volts", "0"),
-    "mV": ("mv", "millivolt", "millivolts", "-3"),
-    "nV": ("nv", "nanovolt", "nanovolts", "-9"),
-}
-# All in seconds. Time stamps that jump by less than the jitter tell of no lost samples.
-_JITTER = 0.1
-_LONGEST_FILL = 60.0
-_JUDGED_FOR_UNIT = 0.5
-_JUDGED_FOR_FAULTS = 2.0
+# All in seconds. Stamps further than the last from their arrival are on another clock.
+_JUDGED = 2.0
+_JUDGED_FOR_RATE = 8.0
+_LONGEST_HELD = 60.0
+OTHER_CLOCK = 100.0
+
+_ARRIVALS_KEPT = 500
 
 
-def _unit(stated: str | None) -> str:
-    text = (stated or "").strip().lower()
-    return next((unit for unit, spellings in _SPELLINGS.items() if text in spellings), "uV")
-
-
-def _as_eeg(signal: np.ndarray, names: Sequence[str]) -> Recording:
-    """For the readers' functions, of which those used here take no notice of the rate."""
-    return Recording(signal, 1.0, tuple(names), tuple("eeg" for _ in names))
-
-
-def _names(labels: Sequence[str | None], own: Sequence[str], options: ReadOptions) -> list[str]:
-    if any(labels) or options.channel_names is not None:
-        names = [label or str(number) for number, label in enumerate(labels, 1)]
-        return list(renamed(_as_eeg(np.empty((len(names), 0)), names), options))
-    if len(labels) != len(own):
-        raise InputError(
-            f"The stream does not name its {len(labels)} channels, and the decoder has {len(own)}. "
-            "Name them in order, as in data.channel_names=[C3,Cz,C4]."
-        )
-    warnings.warn(
-        f"The stream does not name its channels. They are taken to be {', '.join(own)}.",
-        stacklevel=2,
-    )
-    return list(own)
+def _note(notice: str) -> None:
+    warnings.warn(notice, stacklevel=3)
 
 
 class Intake:
-    """Converts the chunks of one connection."""
+    """Converts the chunks of one connection. The first wait until it is clear what they hold.
+
+    Args:
+        is_replay: the stream's rate is right, however fast it is played
+
+    Attributes:
+        layout: the channels and the rate, as a recording without samples; None until they are clear
+        clock_offset: what is added to the stream's stamps to bring them to the LSL clock
+    """
 
     def __init__(
-        self,
-        decoder: Decoder,
-        labels: Sequence[str | None],
-        units: Sequence[str | None],
-        sfreq: float,
-        options: ReadOptions,
+        self, header: Header, sfreq: float, options: ReadOptions, is_replay: bool = False
     ) -> None:
-        self._own = (*decoder.channels, *decoder.eog)
-        self._rows = find_channels(self._own, _names(labels, self._own, options), "The stream")
-        self._sfreq, self._options, self._n_eeg = sfreq, options, len(decoder.channels)
-        self._units = [options.unit or _unit(units[row]) for row in self._rows]
-        self._scale = np.array([[MICROVOLTS[u] / MICROVOLTS[self._units[0]]] for u in self._units])
-        self._factor: float | None = None
-        self._recent = np.empty((len(self._own), 0))
-        self._held = self._recent, np.empty(0)
-        self._last_stamp = np.nan
+        names = options.channel_names
+        if (
+            names is not None
+            and not isinstance(names, Mapping)
+            and len(names) == len(header.labels)
+        ):
+            header = header._replace(labels=list(map(str, names)))
+            options = replace(options, channel_names=None)
+        self._header, self._sfreq = header, options.sfreq or sfreq
+        self._options = replace(options, expected_sfreq=None) if is_replay else options
+        self._doubts_rate = not is_replay
+        self._head = np.empty((len(header.labels), 0)), np.empty(0)
+        self._judged_at = 0
+        self._lateness = deque[float](maxlen=_ARRIVALS_KEPT)
+        self._is_on_other_clock: bool | None = None
+        self.layout: Recording | None = None
+        self.clock_offset = 0.0
 
-    def __call__(self, samples: np.ndarray, stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Samples (channels, times) and their stamps. The first wait until the unit is clear."""
-        x, stamps = self._filled(samples[self._rows] * self._scale, stamps)
-        if self._factor is None:
-            x, stamps = np.concatenate([self._held[0], x], 1), np.r_[self._held[1], stamps]
-            ready = len(stamps) if len(stamps) >= _JUDGED_FOR_UNIT * self._sfreq else 0
-            self._held, x, stamps = (x[:, ready:], stamps[ready:]), x[:, :ready], stamps[:ready]
-            self._judge_unit(x[: self._n_eeg])
-        x = x * (self._factor or np.nan)
-        kept = round(_JUDGED_FOR_FAULTS * self._sfreq)
-        self._recent = np.concatenate([self._recent, x[:, -kept:]], 1)[:, -kept:]
-        return x, stamps
+    @property
+    def hindrance(self) -> str:
+        """Why samples that came are not passed on; empty if they are."""
+        if self.layout is not None:
+            holds = self._timeline.is_holding
+            return "The time stamps jumped: samples are late or lost." if holds else ""
+        if self._judged_at:
+            return "Every EEG channel is flat or NaN. Is the headset on, and connected to its app?"
+        return "Checking the stream's channels, unit and rate."
 
-    def _judge_unit(self, eeg: np.ndarray) -> None:
-        if not np.isnan(typical_step(eeg)):
-            notices: list[str] = []
-            self._factor = unit_factor(eeg, self._units[0], self._options, notices)
-            for notice in notices:
-                warnings.warn(notice, stacklevel=2)
+    def __call__(
+        self, samples: np.ndarray, stamps: np.ndarray, now: float, is_last: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Samples (channels, times) and their stamps on the LSL clock, on which it is ``now``."""
+        if len(stamps):
+            self._follow_clock(now - stamps[-1])
+        if self.layout is None:
+            samples, stamps = np.c_[self._head[0], samples], np.r_[self._head[1], stamps]
+            if not self._settle(samples, stamps):
+                kept = round(_LONGEST_HELD * self._sfreq)
+                self._judged_at -= max(len(stamps) - kept, 0) * bool(self._judged_at)
+                self._head = samples[:, -kept:], stamps[-kept:]
+                return samples[:, :0], stamps[:0]
+            del self._head
+        x, stamps = self._timeline(samples * self._scale, stamps, is_last)
+        if self._doubts_rate and (rate := self._timeline.rate):
+            self._doubts_rate = False
+            if abs(rate / self._sfreq - 1) > 2.5 * SAME_RATE:
+                _note(
+                    f"The stream is read at {self._sfreq:g} Hz, but about {rate:.0f} samples come "
+                    "in a second. If none are lost, set data.sfreq."
+                )
+        return x, stamps + self.clock_offset
 
-    def _filled(self, x: np.ndarray, stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With NaN for the samples that the time stamps show to be lost."""
-        if not len(stamps):
-            return x, stamps
-        pauses = np.diff(stamps, prepend=self._last_stamp) - 1 / self._sfreq
-        self._last_stamp = stamps[-1]
-        lost = np.where(pauses > _JITTER, pauses.clip(max=_LONGEST_FILL), 0) * self._sfreq
-        at = np.repeat(np.arange(len(stamps)), lost.round().astype(int))
-        # Each lost sample is stamped by how far it lies before the next one that came.
-        earlier = (np.searchsorted(at, at, "right") - np.arange(len(at))) / self._sfreq
-        return np.insert(x, at, np.nan, 1), np.insert(stamps, at, stamps[at] - earlier)
+    def _follow_clock(self, lateness: float) -> None:
+        """Of another clock, all that is known is that no sample arrives before it is taken."""
+        if self._is_on_other_clock is None:
+            self._is_on_other_clock = abs(lateness) > OTHER_CLOCK
+            if self._is_on_other_clock:
+                _note(
+                    "The stream is stamped by another clock than LSL's, such as Unix time. Its "
+                    "stamps are moved to the LSL clock by when its samples arrive."
+                )
+        if self._is_on_other_clock:
+            self._lateness.append(lateness)
+            self.clock_offset = min(self._lateness)
 
-    def faults(self) -> dict[str, str]:
-        """The channels that look broken in the last seconds, each with the reason."""
-        if not self._recent.shape[1]:
-            return {}
-        found = suspect_channels(_as_eeg(self._recent, self._own), self._recent)
-        found = {name: why.replace("clipped", "saturated") for name, why in found.items()}
-        is_lost = ~np.isfinite(self._recent[:, -1]) & (self._factor is not None)
-        return found | {name: "NaN" for name, lost in zip(self._own, is_lost, strict=True) if lost}
+    def _is_rate_clear(self, stamps: np.ndarray) -> bool:
+        sfreq = self._sfreq
+        return (
+            self._options.expected_sfreq in (None, sfreq)
+            or len(stamps) >= _JUDGED_FOR_RATE * sfreq
+            or is_even(stamps, sfreq)
+            or abs(measured_rate(stamps, sfreq) / sfreq - 1) < SAME_RATE / 2
+        )
+
+    def _settle(self, samples: np.ndarray, stamps: np.ndarray) -> bool:
+        """Judge the channels, the unit and the rate, if these first samples allow it."""
+        judged, options, notices = round(_JUDGED * self._sfreq), self._options, list[str]()
+        if len(stamps) < max(judged, self._judged_at + judged // 4, 3):
+            return False
+        if not self._is_rate_clear(stamps):
+            return False
+        sfreq = believed_rate(self._sfreq, stamps, options, notices)
+        found = described(self._header, samples[:, -judged:], sfreq, options, notices)
+        signal = found.recording.signal * found.scale
+        layout = cleaned(replace(found.recording, signal=signal), found.unit, options)
+        eeg = signal[[kind == "eeg" for kind in layout.kinds]] if layout.names("eeg") else signal
+        if np.isnan(typical_step(eeg[:, : judged // 2])):
+            self._judged_at = len(stamps)
+            return False
+        for notice in (*notices, *layout.notices):
+            _note(notice.removesuffix(" data.channels overrides."))
+        self._scale = found.scale * unit_factor(eeg, found.unit, options, [])
+        self._sfreq, self._timeline = sfreq, Timeline(len(samples), sfreq)
+        self.layout = replace(layout, signal=layout.signal[:, :0])
+        return True

@@ -36,7 +36,7 @@ def one_signal(recordings: Sequence[Recording]) -> Recording:
 
 def replay(recording: Recording, name: str, speed: float) -> None:
     """Wait for a client, so that it misses nothing, and then send each sample at its time."""
-    types, clock = [_TYPES[kind] for kind in recording.kinds], lsl.library().local_clock
+    types, clock = [_TYPES[kind] for kind in recording.kinds], lsl.now
     outlet = lsl.open_outlet(name, "EEG", recording.sfreq, recording.channels, types, "microvolts")
     rate, count = recording.sfreq * speed, recording.signal.shape[1]
     print(

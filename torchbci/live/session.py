@@ -1,29 +1,29 @@
-"""A live session: follow a stream, and publish, log and show each decision."""
+"""A live session: decode a stream, and publish, log and show each decision and command."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchbci.data.readers.options import ReadOptions
-from torchbci.errors import InputError
+from torchbci.channels import present
+from torchbci.data.recording import channel_rows, own_names
 from torchbci.live import lsl
+from torchbci.live.commands import Commands
 from torchbci.live.display import decision_lines, fault_lines
-from torchbci.live.intake import Intake
+from torchbci.live.learning import Learning
+from torchbci.live.quality import Quality
+from torchbci.live.recorder import Recorder
 from torchbci.live.sliding import Decision, Sliding, as_row
+from torchbci.live.source import Block, Source
 from torchbci.storage import csv_text, writing
 
-# All in seconds.
+# Both in seconds.
 _CATCHING_UP = 0.5
-_POLL = 0.1
-_BETWEEN_CHECKS = 1.0
-_SILENCE = 3.0
+_STILL_SHOWN = 1.0
 
 
 def timely_decisions(
@@ -55,73 +55,75 @@ def _append(log: Path, row: dict[str, Any]) -> None:
 
 @dataclass
 class Session:
-    """Decodes the stream of one name, through all its gaps and restarts.
+    """Decodes a source until it is interrupted.
 
     Attributes:
-        publish: the name of the stream of probabilities
-        options: the user's word on the stream's unit and channel names
+        publish: the names of the streams of probabilities and of commands
         log: the CSV file that gets a row for each decision
     """
 
+    source: Source
     sliding: Sliding
-    stream: str
-    publish: str
-    options: ReadOptions
+    commands: Commands
+    publish: tuple[str, str]
     log: Path
-    show: Callable[[list[str]], None]
+    recorder: Recorder | None = None
+    learning: Learning | None = None
 
-    def run(self, wait: float) -> None:
-        """Go on until interrupted. The stream has ``wait`` seconds to appear for the first time."""
+    def run(self) -> None:
         classes = self.sliding.decoder.classes
         kinds = ["probability"] * len(classes)
-        self._outlet = lsl.open_outlet(self.publish, "Probabilities", 0.0, classes, kinds, "none")
-        inlet = self._connect(time.monotonic() + wait)
-        for run in count(1):
-            print(f"Decoding {self.stream!r} at {inlet.sfreq:g} Hz.", flush=True)
-            with suppress(ConnectionError):
-                self._follow(inlet, run)
-            print(f"Lost {self.stream!r}.", flush=True)
-            inlet = self._connect(float("inf"))
+        self._outlet = lsl.open_outlet(self.publish[0], "Probabilities", 0, classes, kinds, "none")
+        self._command_outlet = lsl.open_marker_outlet(self.publish[1])
+        for block in self.source.blocks():
+            if not block.start:
+                self._begin(block)
+            for decision, last in timely_decisions(self.sliding, block.signal):
+                self._emit(decision, float(block.stamps[last]), block.run)
+            if self.recorder:
+                self.recorder.add(block)
+            if self.learning and (newer := self.learning.add(block)):
+                self.sliding.use(newer)
+            self._quality.add(block.signal)
+            self.source.show(self._lines(block))
 
-    def _connect(self, deadline: float) -> lsl.Inlet:
-        while True:
-            found = [stream for stream in lsl.find_streams() if stream.name != self.publish]
-            named = [stream for stream in found if stream.name == self.stream]
-            if len(named) == 1:
-                with suppress(ConnectionError):
-                    return lsl.Inlet(named[0])
-            if time.monotonic() > deadline:
-                cause = "Several streams are" if len(named) > 1 else "No stream that answers is"
-                raise InputError(f"{cause} called {self.stream!r}. {lsl.listing(found)}")
-            self.show([f"Waiting for one stream called {self.stream!r}.", lsl.listing(found)])
+    def _begin(self, block: Block) -> None:
+        layout, decoder = block.layout, self.sliding.decoder
+        print(f"Decoding {self.source.choice.title} at {layout.sfreq:g} Hz.", flush=True)
+        own = [*decoder.channels, *decoder.eog]
+        by_alias = dict(zip(own_names(layout, own), own, strict=True))
+        self.sliding.start([by_alias.get(name, name) for name in layout.channels], layout.sfreq)
+        self.commands.start()
+        watched = present([*by_alias], layout.channels)
+        self._quality = Quality(watched, channel_rows(layout, watched), layout.sfreq)
+        self._bars, self._last_command, self._decided = list[str](), list[str](), -float("inf")
 
-    def _follow(self, inlet: lsl.Inlet, run: int) -> None:
-        """Decode until the connection ends, or a silent source has been replaced."""
-        sliding = self.sliding
-        intake = Intake(sliding.decoder, inlet.labels, inlet.units, inlet.sfreq, self.options)
-        sliding.start(sfreq=inlet.sfreq)
-        heard = checked = time.monotonic()
-        decided, bars, faults = -float("inf"), list[str](), list[str]()
-        while True:
-            samples, stamps = inlet.pull(_POLL)
-            if len(stamps):
-                heard = time.monotonic()
-                chunk, stamps = intake(samples, stamps)
-                for decision, last in timely_decisions(sliding, chunk):
-                    bars = self._emit(decision, float(stamps[last]), run)
-                    decided = time.monotonic()
-            elif time.monotonic() - heard > _SILENCE:
-                self.show([f"{self.stream!r} sends nothing."])
-                if any(s.name == inlet.name and s.uid != inlet.uid for s in lsl.find_streams()):
-                    return
-                continue
-            if (now := time.monotonic()) - checked > _BETWEEN_CHECKS:
-                checked, faults = now, fault_lines(intake.faults())
-            is_current = now - decided < sliding.every + _BETWEEN_CHECKS
-            self.show([*(bars if is_current else ["Waiting for a window without gaps."]), *faults])
-
-    def _emit(self, decision: Decision, stamp: float, run: int) -> list[str]:
+    def _emit(self, decision: Decision, stamp: float, run: int) -> None:
         self._outlet.push_sample(np.array([*decision.probabilities.values()], np.float32), stamp)
-        delay = lsl.library().local_clock() - stamp
-        _append(self.log, {"run": run, **as_row(decision), "lsl_time": stamp, "delay": delay})
-        return decision_lines(decision, delay)
+        if command := self.commands(decision):
+            self._command_outlet.push_sample([command], stamp)
+            self._last_command = [f"Last command: {command}, at {decision.time:.2f} s"]
+        delay = lsl.now() - stamp
+        row = {"run": run, **as_row(decision), "lsl_time": stamp, "delay": delay}
+        _append(self.log, row | {"command": command})
+        if self.learning:
+            self.learning.note(decision)
+        self._bars, self._decided = decision_lines(decision, delay), decision.time
+
+    def _lines(self, block: Block) -> list[str]:
+        silence = block.stop / block.layout.sfreq - self._decided
+        is_current = silence < self.sliding.every + _STILL_SHOWN
+        lines = [*self._bars, *self._last_command] if is_current else [self._why_no_decision()]
+        if (listener := self.source.listener) and listener.trouble:
+            lines.append(listener.trouble)
+        lines += self.learning.lines() if self.learning else []
+        return lines + fault_lines(self._quality.faults)
+
+    def _why_no_decision(self) -> str:
+        start, end = self.sliding.decoder.window
+        cause = "The window is filling"
+        if "NaN" in self._quality.faults.values():
+            cause = "A channel sends NaN"
+        elif self._quality.has_gap:
+            cause = "Samples are being lost, or all channels stand still"
+        return f"{cause}: a decision needs {end - start:g} s of signal without a gap."

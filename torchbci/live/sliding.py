@@ -8,11 +8,9 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 
 from torchbci.channels import find_channels
-from torchbci.data.recording import Recording, channel_rows
 from torchbci.decoding.decoder import Decoder
 from torchbci.errors import DivergenceError, InputError
 from torchbci.live.conditioning import Bridge, Resampler
@@ -53,6 +51,20 @@ def check_pace(every: Any, smooth: Any, threshold: Any) -> None:
     ):
         if isinstance(value, bool) or not (isinstance(value, Real) and least <= value <= most):  # type: ignore[operator]
             raise InputError(f"{name} must be {meaning}; got {value!r}.")
+
+
+def smoothed(
+    probabilities: np.ndarray, earlier: np.ndarray, elapsed: float, smooth: float
+) -> np.ndarray:
+    """One step of an exponential mean with the time constant ``smooth``."""
+    kept = math.exp(-elapsed / smooth) if smooth else 0.0
+    return kept * earlier + (1 - kept) * probabilities
+
+
+def answer(classes: Sequence[str], probabilities: np.ndarray, threshold: float) -> str:
+    """The likeliest class, or "none" if it is below the threshold."""
+    best = int(probabilities.argmax())
+    return classes[best] if probabilities[best] >= threshold else NO_CLASS
 
 
 def _rehearse(decoder: Decoder) -> None:
@@ -132,6 +144,17 @@ class Sliding:
         self._samples, self._tick = 0, 1
         self._forget()
 
+    def use(self, decoder: Decoder) -> None:
+        """Go on with another decoder, such as an update of this one, and miss no decision.
+
+        Args:
+            decoder: with the same channels, rate, epoch and classes
+        """
+        for field in ("channels", "eog", "sfreq", "window", "classes"):
+            if getattr(decoder, field) != getattr(self.decoder, field):
+                raise InputError(f"The new decoder differs from the old one in its {field}.")
+        self.decoder, self._window, self._drift = decoder, self._window.handed_to(decoder), Drift()
+
     @property
     def due(self) -> int:
         """How many more samples the next decision waits for."""
@@ -195,31 +218,10 @@ class Sliding:
         self._last: tuple[float, np.ndarray] | None = None
 
     def _decision(self, time: float, probabilities: np.ndarray) -> Decision:
-        if self.smooth and self._last is not None:
-            kept = math.exp((self._last[0] - time) / self.smooth)
-            probabilities = kept * self._last[1] + (1 - kept) * probabilities
-        self._last = time, probabilities
-        classes, best = self.decoder.classes, int(probabilities.argmax())
-        predicted = classes[best] if probabilities[best] >= self.threshold else NO_CLASS
-        return Decision(time, predicted, dict(zip(classes, probabilities.tolist(), strict=True)))
-
-
-def decision_table(decoder: Decoder, recordings: Sequence[Recording], **pace: Any) -> pd.DataFrame:
-    """A row for each decision in one subject's runs. Each session adapts on its own."""
-    sessions: dict[str, Sliding] = {}
-    rows = []
-    for recording in recordings:
-        if recording.session not in sessions:
-            sessions[recording.session] = Sliding(decoder, **pace)
-        sliding = sessions[recording.session]
-        sliding.start(sfreq=recording.sfreq)
-        own = channel_rows(recording, [*decoder.channels, *decoder.eog], f"Run {recording.run}")
-        for decision in sliding(recording.signal[own]):
-            moved = decision._replace(time=round(recording.origin + decision.time, 9))
-            rows.append({"session": recording.session, "run": recording.run, **as_row(moved)})
-    if not rows:
-        raise InputError(
-            f"No decision was made: the decoder needs {decoder.window[1] - decoder.window[0]:g} s "
-            f"of signal without a gap, and decides every {pace['every']:g} s."
-        )
-    return pd.DataFrame(rows)
+        if self._last is not None:
+            probabilities = smoothed(
+                probabilities, self._last[1], time - self._last[0], self.smooth
+            )
+        self._last, classes = (time, probabilities), self.decoder.classes
+        by_class = dict(zip(classes, probabilities.tolist(), strict=True))
+        return Decision(time, answer(classes, probabilities, self.threshold), by_class)

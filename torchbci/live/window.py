@@ -42,6 +42,9 @@ class Window:
         least: the samples that the first decision needs
     """
 
+    # The latest samples as they came, from which the window of a newer decoder is filled.
+    _raw: Tensor | None = None
+
     def __init__(self, decoder: Decoder) -> None:
         self._decoder, self._device, sfreq = decoder, decoder.device, decoder.sfreq
         self._model: nn.Module = decoder.model.eval()
@@ -65,6 +68,7 @@ class Window:
     def clear(self) -> None:
         """Forget the signal, as after a gap. What alignment has learned stays."""
         self._signal: Tensor | None = None
+        self._raw = None
         if self._front is not None:
             self._front.reset()
 
@@ -76,9 +80,19 @@ class Window:
     def extend(self, block: Tensor) -> None:
         """Add samples (channels, times) of the decoder's channels and rate."""
         block = block.to(self._device)
+        raw = block if self._raw is None else torch.cat([self._raw, block], -1)
+        self._raw = raw[..., -self._most - round(_SETTLING * self._decoder.sfreq) :]
         block = block if self._front is None else self._front(block)
         signal = block if self._signal is None else torch.cat([self._signal, block], -1)
         self._signal = signal[..., -self._most :]
+
+    def handed_to(self, decoder: Decoder) -> "Window":
+        """The same signal and alignment, for a decoder with the same channels, rate and epoch."""
+        window = Window(decoder)
+        window._covariance_sum, window._windows = self._covariance_sum, self._windows
+        if self._raw is not None:
+            window.extend(self._raw)
+        return window
 
     @torch.no_grad()
     def scores(self) -> Tensor:
