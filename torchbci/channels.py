@@ -21,10 +21,6 @@ _CAP_NUMBER = re.compile(r"([a-h])(\d\d?)")
 _ELECTRODE = re.compile(
     r"(fp|af[fp]?|f[fct]{0,2}|[ct][cpt]{0,2}|p{1,2}o{0,2}|oi?|[iamn])(z|\d\d?h?)"
 )
-_NEAR_EYES = re.compile(r"(fp|af|afp|nfp)(z|\d+h?)|(f|aff)(7|8|9|10)h?|nz")
-_OVER_MUSCLES = re.compile(r"(t|ft|tp|ftt|ttp|fft|tpp)(7|8|9|10)h?|(p|po)(9|10)h?|i(z|1|2)")
-_NEAR_EYES = re.compile(r"(fp|af|afp|nfp)(z|\d+h?)|(f|aff)(7|8|9|10)h?|nz")
-_OVER_MUSCLES = re.compile(r"(t|ft|tp|ftt|ttp|fft|tpp)(7|8|9|10)h?|(p|po)(9|10)h?|i(z|1|2)")
 _OLD_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
 
 
@@ -87,16 +83,6 @@ def locate(wanted: Sequence[str], channels: Sequence[str], where: str) -> list[i
             raise InputError(f"{where} has several channels that could be {name}: {twins}.")
         positions.append(found[0] if found else None)
     return positions
-
-
-def is_near_eyes(name: str) -> bool:
-    """Whether the electrode lies on the forehead, where eye movements outweigh the brain."""
-    return bool(_NEAR_EYES.fullmatch(channel_key(name)))
-
-
-def is_over_muscles(name: str) -> bool:
-    """Whether the electrode lies over the muscles of the temples or the neck."""
-    return bool(_OVER_MUSCLES.fullmatch(channel_key(name)))
 
 
 def find_channels(wanted: Sequence[str], channels: Sequence[str], where: str) -> list[int]:

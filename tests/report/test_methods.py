@@ -55,6 +55,8 @@ CHANGES = {
     "30 permutations": {"permutations": 30},
     "Labels were shuffled": {"shuffle_labels": True},
     "the seed 7": {"seed": 7},
+    "a sweep tried csp.n_filters = [2, 4]": {"sweep": {"csp.n_filters": [2, 4]}},
+    "with 2 seeds": {"seeds": 2},
     "ERD/ERS": {"erd": True},
 }
 

@@ -150,6 +150,8 @@ def _protocol(config: Plain) -> Iterator[str]:
         f"Each participant was scored by {how}. Whatever a pipeline learned came from training "
         "trials, and a trial that shared samples with a test trial did not train."
     )
+    if sweep := config.get("sweep"):
+        yield f"In place of the values above, a sweep tried {settings_text(sweep)}."
     if config["tasks"] == "pairs":
         yield "Each pair of classes was decoded by itself, and the scores were averaged."
     if protocol.get("align"):

@@ -14,6 +14,8 @@ def _of_a_run(config: Mapping[str, Any]) -> Iterator[str]:
         yield "Labels were shuffled as a check for leaks; those scores should be at chance."
     if config.get("drop_rejected"):
         yield "Test trials that a pipeline rejected as artifacts are left out of its scores."
+    if config.get("sweep"):
+        yield "Each fold used the sweep's setting that scored best within its training trials."
     if protocol.get("align"):
         yield "Euclidean alignment used each test subject's unlabelled signals."
     if protocol.get("adapt"):

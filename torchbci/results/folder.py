@@ -1,7 +1,7 @@
 """The output folder of a run.
 
-``subjects/*.json`` is the record; each file appears whole or not at all, and the CSV files are
-derived from them. That is what lets a killed run resume.
+Each subject's results are one file, ``subjects/SUBJECT.json``, and the CSV tables are made from
+those. Every file is written atomically, so a killed run can resume.
 """
 
 import json
@@ -36,6 +36,7 @@ UNCHANGED = "Nothing was changed; choose another folder with out=."
 
 _PACKAGES = ("torch", "numpy", "scipy", "numba", "mne", "lightning", "braindecode")
 _PLAN, _SWEEP, _MARKER = "plan.json", "sweep.json", "INCOMPLETE"
+_SUMMARIES = ("report.html", "moabb.csv", "verdict.json", "methods.txt", "methods.bib")
 _MARKER_TEXT = (
     "Some subjects of plan.json have no results yet: the study is running, was stopped, or they\n"
     "failed (see train.log). Repeat the command with this folder as out= to finish it.\n"
@@ -64,7 +65,7 @@ def expect_jobs(sweep: Path, count: int) -> None:
 
 
 def expected_jobs(sweep: Path) -> int:
-    """What `expect_jobs` noted, else zero."""
+    """The number of jobs that `expect_jobs` noted; zero if it was never called."""
     return read_json(sweep / _SWEEP)["jobs"] if (sweep / _SWEEP).exists() else 0
 
 
@@ -114,7 +115,8 @@ class ResultFolder:
 
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"out={self.path} is a file. Name a folder.")
-        # Results are looked for first: a run that has just started writes its configuration first.
+        # Look for results before config.yaml. A run that starts just now writes them in the other
+        # order, so its results are never mistaken for someone else's files.
         taken = [name for name in (*TABLES, "models", "subjects") if (self.path / name).exists()]
         if (self.path / "config.yaml").exists():
             self.config()
@@ -161,13 +163,19 @@ class ResultFolder:
         (self.path / "failures.json").unlink(missing_ok=True)
         if self.unfinished():
             write_atomically(self.path / _MARKER, _MARKER_TEXT)
-            # What was drawn from fewer or older subjects would pass for the whole study.
-            for name in ("report.html", "moabb.csv", *(() if kept else TABLES)):
-                if records:
-                    (self.path / name).unlink(missing_ok=True)
+            # Remove what was made from fewer or older subjects: it would pass for the whole study.
+            if records:
+                self._remove([*_SUMMARIES, *(() if kept else TABLES)])
         self._unwritten = kept
         if kept:
             self.write_tables()
+
+    def _remove(self, names: Sequence[str]) -> None:
+        """Delete these files, and the report's figures with their numbers."""
+        numbers = [file.with_suffix(".csv") for file in self.path.glob("figures/*.svg")]
+        figures = [own for f in numbers if f.exists() for own in (f, f.with_suffix(".svg"))]
+        for file in (*(self.path / name for name in names), *figures):
+            file.unlink(missing_ok=True)
 
     def _reopen(
         self, records: list[dict[str, Any]], before: Mapping[str, Any], now: Mapping[str, Any]
@@ -214,7 +222,7 @@ class ResultFolder:
         write_atomically(self.path / "failures.json", json.dumps(failures, indent=1))
 
     def log(self, text: str) -> None:
-        """Add a line to train.log. No run ends for want of its log."""
+        """Add a line to train.log. If that fails, the run goes on without it."""
         file = self.path / "train.log"
         with suppress(OSError), file.open("a", encoding="utf-8", errors="backslashreplace") as log:
             print(f"{datetime.now():%Y-%m-%d %H:%M:%S} {text}", file=log)

@@ -27,9 +27,10 @@ QUESTIONS = (
     "erd",
     "save_models",
 )
-# These choose among the subjects, and change none of them.
+# These select subjects, but do not change any subject's results.
 _SELECTION = ("data.subjects", "data.n_subjects")
-# A release may add keys to these; elsewhere a key is a step or a setting, and the order counts.
+# In these groups a later release may add keys, and their order does not matter. Anywhere else
+# the keys may be a pipeline's steps, so both their names and their order must match.
 _GROUPS = ("", "data", "protocol", "epoch", "trainer")
 
 
@@ -55,7 +56,7 @@ def unanswered(record: Config, config: Config) -> list[str]:
 def _is_unset(value: Any, path: str) -> bool:
     if isinstance(value, Mapping):
         return all(_is_unset(inner, path) for inner in value.values())
-    # For the data and the trainer null means the default, and zero means zero.
+    # Under data and trainer only null is unset. Elsewhere 0, false and empty values are too.
     return value is None or not (value or path.startswith(("data.", "trainer.")))
 
 

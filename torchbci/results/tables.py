@@ -32,7 +32,7 @@ def bits_per_minute(accuracy: float, n_classes: int, seconds: float) -> float:
 
 
 def _balanced_accuracy(record: Record, fold: Record) -> float | None:
-    """From the stored scores where the record lacks it; a sample-wise model's are not all kept."""
+    """Older records lack it, so compute it from their scores. Sample-wise ones keep too few."""
     if "balanced_accuracy" in fold or fold["accuracy_over_time"]:
         return fold.get("balanced_accuracy")
     labels = {trial["trial"]: trial["label"] for trial in record["trials"]}
@@ -96,7 +96,7 @@ TABLES: dict[str, Callable[[Iterable[Record]], pd.DataFrame]] = {
 
 
 def marked(table: pd.DataFrame, complete: bool) -> pd.DataFrame:
-    """The table of a study that lacks subjects says so in a last column."""
+    """Add a column ``incomplete`` if the study still lacks subjects."""
     return table if complete else table.assign(incomplete=True)
 
 
@@ -110,6 +110,6 @@ def _choice(path: str, value: Any) -> str:
 
 
 def chosen_text(params: Iterable[str]) -> str:
-    """The ``params`` of some folds for a reader, a line for each."""
+    """The settings that each fold chose, as one readable line a fold."""
     folds = (" ".join(_choice(*item) for item in json.loads(text).items()) for text in params)
     return "\n".join(filter(None, folds))
