@@ -43,8 +43,6 @@ class Case(NamedTuple):
     # Iterative fits agree only as closely as they converge.
     tolerance: float = 1e-8
     differentiable_fit: bool = False
-    # A trial's output depends on the trials before it.
-    sequential: bool = False
 
 
 def csp_lda():
@@ -101,7 +99,7 @@ CASES = {
     "Ridge": Case(tb.Ridge, features, differentiable_fit=True),
     "KernelRidge": Case(tb.KernelRidge, features, differentiable_fit=True),
     "KernelRidge-scale": Case(lambda: tb.KernelRidge(sigma="scale"), features),
-    "Recentre": Case(tb.Recentre, features, differentiable_fit=True, sequential=True),
+    "Recentre": Case(tb.Recentre, features, differentiable_fit=True),
     "QDA": Case(tb.QDA, features, differentiable_fit=True),
     "Mahalanobis": Case(lambda: tb.Mahalanobis("oas"), features, differentiable_fit=True),
     "KNN": Case(lambda: tb.KNN(3, smooth=0.5), features),

@@ -16,7 +16,7 @@ from torchbci.functional.moments import holds_covariances
 
 _TRIALS_SAMPLED = 8
 _TIMES_SAMPLED = 256
-# People and amplifiers differ by about this many decades; units differ by three.
+# People and amplifiers differ by up to this many powers of ten; units differ by three or six.
 _USUAL_SPREAD = 0.75
 
 
@@ -34,7 +34,7 @@ def with_channels(x: Tensor | Runs, fitted: SignalInfo, model: str) -> Tensor | 
 
 
 def starts_elsewhere(info: SignalInfo, fitted: SignalInfo) -> bool:
-    """Whether both know their time origin, and disagree."""
+    """Whether both time origins are known, and differ."""
     if info.tmin is None or fitted.tmin is None:
         return False
     return not same_time(info.tmin, fitted.tmin, info.sfreq)
@@ -58,7 +58,7 @@ def cut_to_span(x: Tensor | Runs, fitted: SignalInfo) -> Tensor | Runs | None:
 
 
 def level_of(x: Tensor | Runs, weight: Tensor | None = None) -> float | None:
-    """The decimal logarithm of the usual step between samples, which no offset or drift moves."""
+    """The signals' size: log10 of the median step between samples, which ignores any offset."""
     if not is_concrete(*(x.segments if isinstance(x, Runs) else [x])):
         return None
     if len(x.shape) < 3 or not x.shape.numel() or x.shape[-1] < 2:
@@ -84,7 +84,7 @@ def level_of(x: Tensor | Runs, weight: Tensor | None = None) -> float | None:
 def in_fitted_unit(x: Tensor, fitted: SignalInfo, level: float, model: str) -> Tensor:
     """Rescale signals whose size is that of the training signals in another unit.
 
-    Only if one side states its unit: between two plain tensors a step stays a plain function.
+    This needs the training trials or the input to state a unit. Plain tensors are never rescaled.
     """
     info = info_of(x)
     if not (fitted.unit or info.unit) or (own := level_of(x)) is None:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchbci.functional.backend import is_concrete
 
-# It holds the fields of a `SignalInfo` as a bare tuple, which ``torch.load`` accepts.
+# This attribute holds a `SignalInfo` as a bare tuple, because ``torch.load`` refuses other classes.
 ATTRIBUTE = "_signal_info"
 
 

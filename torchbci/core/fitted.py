@@ -1,4 +1,4 @@
-"""A module whose tensors come from a fit, may be trained on, and load into an unfitted one."""
+"""A step's fitted tensors: storing them, unfreezing them, and loading them from a state dict."""
 
 import inspect
 import json
@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from torchbci.errors import InputError, call_checked, check_count
 
-# What a state holds beside tensors is JSON in a tensor of bytes, so any tensor store can keep it.
+# The state dict's key for data that are not tensors. They are stored as JSON in a byte tensor, so
+# that safetensors can hold them.
 NOTES = "step_notes"
 
 
@@ -65,14 +66,14 @@ class Fitted(nn.Module):
         raise InputError(f"{type(self).__name__} cannot start from sizes alone: fit it first.")
 
     def _rebuild(self) -> None:
-        """Make the submodules that the step's own tensors, just loaded, call for."""
+        """Create any submodules that depend on the tensors that were just loaded."""
 
     def _state_fault(self, tensors: dict[str, Tensor]) -> str | None:
-        """Why these tensors cannot be this step's, if their sizes show that."""
+        """A message if the sizes of these stored tensors contradict the step's settings."""
         return None
 
     def _notes(self) -> dict[str, Any]:
-        """What a state must hold beside the tensors."""
+        """The data other than tensors that go into the state dict."""
         names = [name for name in self.trainable if name in self._parameters]
         return {"parameters": names} if names else {}
 
@@ -89,7 +90,7 @@ class Fitted(nn.Module):
         return tuple(dict.fromkeys([*self.fitted, *self.trainable]))
 
     def _required(self) -> list[str]:
-        """A tensor that is declared as ``name: Tensor`` is part of every fit."""
+        """The tensors that every fit stores: those annotated as ``name: Tensor`` in the class."""
         declared: dict[str, Any] = {}
         for owner in reversed(type(self).__mro__):
             declared |= inspect.get_annotations(owner)
@@ -113,7 +114,7 @@ class Fitted(nn.Module):
     def _store(self, **tensors: Tensor | None) -> None:
         for name, tensor in tensors.items():
             parameter = self._parameters.get(name)
-            # The result of a differentiable fit is a function of the input, not a parameter.
+            # A differentiable fit's result must stay in its graph, so it is kept as a buffer.
             if parameter is None or tensor is None or tensor.requires_grad:
                 self._parameters.pop(name, None)
                 self._buffers[name] = tensor
@@ -161,7 +162,8 @@ class Fitted(nn.Module):
             n: state_dict[prefix + n] for n in self._tensor_names() if prefix + n in state_dict
         }
         absent = [name for name in self._required() if name not in stored]
-        # Metadata tell a step that the state's model had from one that was left out of the state.
+        # The metadata show whether this step was unfitted when it was saved. Only then may the
+        # state lack its tensors.
         is_listed, was_fitted = "version" in local_metadata, local_metadata.get("fitted")
         if stored or was_fitted or not is_listed:
             lacking = absent if stored else absent or self.fitted
@@ -170,7 +172,7 @@ class Fitted(nn.Module):
             error_msgs.append(f"size mismatch for {prefix[:-1] or type(self).__name__}: {fault}")
             return
         self._take(stored, complete=bool(stored) and not absent)
-        # A step without tensors leaves no trace of a fit to plain tensors, except in the metadata.
+        # A step without tensors or notes may have been fitted too. Only the metadata tell.
         was_reached = was_fitted is not False if is_listed else not self._was_fitted()
         if stored or notes or (was_reached and not self.fitted):
             self._read_notes(notes)
@@ -180,7 +182,7 @@ class Fitted(nn.Module):
         )
 
     def _take(self, stored: dict[str, Tensor], complete: bool) -> None:
-        """Constants take the shapes that come. Parameters keep theirs, and torch fills them."""
+        """Replace the buffers, whatever their shapes. torch loads the parameters afterwards."""
         for name in self._tensor_names():
             own = self._buffers.get(name)
             if name in self._parameters:
@@ -192,7 +194,7 @@ class Fitted(nn.Module):
                 self._buffers[name] = None
 
     def __getstate__(self) -> dict[str, Any]:
-        # After a differentiable fit the tensors are part of a graph, which cannot be copied.
+        # Detach: after a differentiable fit the tensors are in a graph, which cannot be copied.
         state = super().__getstate__()
         buffers = state["_buffers"].items()
         state["_buffers"] = {name: None if t is None else t.detach() for name, t in buffers}
@@ -200,7 +202,7 @@ class Fitted(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        # A step that an earlier release pickled lacks the tensors that came since.
+        # A pickle from an earlier release lacks the tensors that were added since.
         for name in self._tensor_names():
             if name not in self._parameters:
                 self._buffers.setdefault(name, None)

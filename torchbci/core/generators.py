@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 def generator_states(device: torch.device) -> list[Tensor]:
-    """What `restore_generators` takes."""
+    """The states of the CPU's generator and the device's, for `restore_generators`."""
     others = [] if device.type == "cpu" else [getattr(torch, device.type).get_rng_state(device)]
     return [torch.get_rng_state(), *others]
 
@@ -31,7 +31,8 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
                 torch.cuda.manual_seed(seed)
         elif device.type != "cpu":
             getattr(torch, device.type).manual_seed(seed)
-        # A default device slows every operation, so one is set only to undo another.
+        # Draw on the CPU. Setting a default device slows every operation, so do it only if the
+        # caller has set another.
         with torch.device("cpu") if torch.get_default_device().type != "cpu" else nullcontext():
             yield
     finally:

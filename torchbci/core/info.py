@@ -1,4 +1,4 @@
-"""What signals know about themselves."""
+"""The description of signals: rate, time span, channel names and unit."""
 
 from collections.abc import Mapping, Sequence
 from math import isclose
@@ -67,12 +67,12 @@ def without_origin(info: SignalInfo) -> SignalInfo:
 
 
 def same_rate(first: float, second: float) -> bool:
-    """Rates that differ only as a rounded figure does from the clock's are one."""
+    """Whether two rates agree within 0.1%, as a nominal rate and a measured one do."""
     return isclose(first, second, rel_tol=1e-3)
 
 
 def same_time(first: float, second: float, sfreq: float | None) -> bool:
-    """Whether two times round to one sample, or could."""
+    """Whether two times are at most half a sample apart."""
     return abs(first - second) <= (0.501 / sfreq if sfreq else 1e-9)
 
 

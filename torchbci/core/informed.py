@@ -26,10 +26,10 @@ class Informed(Fitted):
     gives: Kind | None
     keeps_time: bool
 
-    # These defaults serve steps that release 0.1 pickled.
+    # Defaults for pickles from release 0.1, which lack these attributes.
     fitted_to: SignalInfo | None = None
     _level: float | None = None
-    # The settings in `reads` that were left open, and now hold what an input said.
+    # The settings in `reads` that were given as None, and have been filled in from the input.
     _supplied: tuple[str, ...] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -67,7 +67,7 @@ class Informed(Fitted):
         return None if isinstance(value, list | tuple) and not value else value
 
     def _needed(self, name: str) -> Any:
-        """A setting in `reads` that the step cannot do without."""
+        """The value of a setting in `reads`, or an error if it is still unknown."""
         if (value := getattr(self, name)) is None:
             raise InputError(
                 f"{type(self).__name__} needs {name}, which a plain tensor does not tell. Give "
@@ -96,7 +96,7 @@ class Informed(Fitted):
         return info
 
     def _supplies(self, info: SignalInfo) -> dict[str, Any]:
-        """The values that an input of this description gives to the open settings."""
+        """Values from this description for the settings in `reads` that were given as None."""
         known = {name: self._known(name, info) for name in self.reads if self._given(name) is None}
         return {
             name: list(value) if isinstance(value, tuple) else value
@@ -116,7 +116,7 @@ class Informed(Fitted):
         return view
 
     def _bound_to(self, info: SignalInfo) -> Self:
-        """The step as it acts on input of this description."""
+        """The step, or a view of it, with its open settings filled in from this description."""
         values = self._supplies(info)
         if all(getattr(self, name) == value for name, value in values.items()):
             return self
@@ -125,14 +125,14 @@ class Informed(Fitted):
         return view
 
     def _adapt_to(self, info: SignalInfo) -> None:
-        """Take the description of the training trials for one's own."""
+        """Remember the description of the training trials, and fill in the open settings."""
         self.fitted_to = info
         vars(self).update(dict.fromkeys(self._supplied))
         self._bind(self._supplies(info))
 
     @contextmanager
     def _remembering(self, x: Value, weight: Any, learns: bool) -> Iterator[None]:
-        """A fit that fails leaves the memory that belongs to the old tensors."""
+        """Remember the training trials' description and size. Undo that if the fit fails."""
         before = dict(vars(self))
         try:
             self._adapt_to(self._completed(info_of(x)))
@@ -158,7 +158,7 @@ class Informed(Fitted):
         return self.fitted_to
 
     def _conformed(self, x: Value) -> Value:
-        """Later input with the channels, time span and unit of the training trials."""
+        """Convert input to the channels, time span and unit of the training trials."""
         if (fitted := self._memory()) is None or not isinstance(x, Tensor | Runs):
             return x
         name = "The model" if list(self.children()) else type(self).__name__
@@ -173,7 +173,7 @@ class Informed(Fitted):
     def _in_fitted_span(self, x: Tensor | Runs, fitted: SignalInfo) -> Tensor | Runs:
         if (cut := conversion.cut_to_span(x, fitted)) is not None:
             return cut
-        # A step that reads the origin finds its own window, or says that it cannot.
+        # No warning is needed if there is a Crop: it finds its window, or raises.
         if not any("tmin" in step.reads for step in self.modules() if isinstance(step, Informed)):
             warnings.warn(
                 f"The training trials started at {fitted.tmin:g} s, but these start at "
@@ -187,7 +187,7 @@ class Informed(Fitted):
 
     def _notes(self) -> dict[str, Any]:
         notes, info = super()._notes(), self.fitted_to or UNKNOWN
-        # A rate that the step was given is among its settings, and needs no note.
+        # Skip the note if it would hold only a rate that is among the settings already.
         if info._replace(sfreq=None) != UNKNOWN or (self._supplied and info != UNKNOWN):
             known = {key: value for key, value in info._asdict().items() if value is not None}
             notes |= {"fitted_to": known, "level": self._level}

@@ -1,4 +1,4 @@
-"""The base of steps whose problems cannot share one tensor computation."""
+"""The base of steps that loop over their problems, such as searches and networks."""
 
 from collections.abc import Iterator
 from itertools import product
@@ -93,7 +93,7 @@ class PerProblem(Step):
         return {"": self.members[0]} if is_single else {}
 
     def _rebuild(self) -> None:
-        # Members of the right form stay, and with them the parameters that an optimizer holds.
+        # Keep members that already have the right form: an optimizer may hold their parameters.
         recipes = getattr(self, self.fitted[0])
         if recipes is not None and recipes.tolist() != self._built_from:
             self._built_from = recipes.tolist()

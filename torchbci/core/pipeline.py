@@ -21,7 +21,7 @@ from torchbci.functional.backend import is_recording
 
 
 def feed_for(x: Value, later: Traits) -> Value:
-    """The input for steps with these traits: trials are cut as early as those steps allow."""
+    """Cut the trials out of the runs, unless the later steps need the continuous signal."""
     if not isinstance(x, Runs):
         return x
     if later.continuous:
@@ -75,7 +75,7 @@ def learns(step: nn.Module) -> bool:
 
 
 def _nan_policy(steps: Sequence[nn.Module]) -> AbstractContextManager[None]:
-    """NaN may pass the first of these steps if a later one, such as Crop, may drop it."""
+    """Put off the check for NaN if a later step, such as Crop, may drop those values."""
     if is_recording() or learns(steps[0]):
         return nullcontext()
     may_drop = any(isinstance(step, Step) and step.selects for step in steps[1:])
@@ -172,7 +172,7 @@ class Pipeline(Step):
         return super().with_settings(changes)
 
     def _workspaces(self, shape: torch.Size, moments: bool) -> tuple[int, int]:
-        """Of the steps before any that learns or has `batched` settings, and of the rest."""
+        """The workspace of the first steps, which all problems share, and that of the rest."""
         sizes, varies = [0, 0], False
         for step in self:
             if isinstance(step, Step):
@@ -194,7 +194,7 @@ class Pipeline(Step):
         return info
 
     def _memory(self) -> SignalInfo | None:
-        # A pipeline of fitted steps, such as a slice of another, was never fitted itself.
+        # A slice of a fitted pipeline was never fitted itself, so ask its first step.
         if self.fitted_to not in (None, UNKNOWN) or not isinstance(first := self[0], Step):
             return self.fitted_to
         return first._memory()

@@ -21,13 +21,13 @@ _DROPOUTS = (
 
 
 def output_info(x: Tensor, out: Tensor) -> SignalInfo:
-    """A plain module is taken to keep the names and times of the axes whose size it keeps."""
+    """Describe a plain module's output: an axis that keeps its size keeps its names or times."""
     info = info_of(x)._replace(unit=None)
     return borne_out(info, info, x, out) if out.ndim == x.ndim else UNKNOWN
 
 
 def apply_plain(module: nn.Module, x: Value) -> Any:
-    """The module's output, described. One that holds steps has described it already."""
+    """Apply a module, and describe its output unless steps inside it have done so."""
     out = module(x)
     if isinstance(out, Tensor) and isinstance(x, Tensor) and info_of(out) == UNKNOWN:
         return with_info(out, output_info(x, out))
@@ -61,7 +61,7 @@ def apply_in_fit(module: nn.Module, x: Value, weight: Any, differentiable: bool)
 
 
 def _apply_apart(module: nn.Module, x: Tensor, used: Tensor) -> Any:
-    """Statistics follow the trials that every problem uses, and then apply to each trial alone."""
+    """Update running statistics from the trials that all problems use, then apply them to all."""
     if list(module.buffers()) and len(x) == len(used) and used.sum() > 1:
         with torch.no_grad():
             module(x[used])

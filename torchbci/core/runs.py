@@ -13,7 +13,7 @@ from torchbci.functional.backend import kernels_allowed
 from torchbci.functional.derivatives import with_shortcut
 from torchbci.functional.padding import pad
 
-# Segments are joined up to this many values. The CPU's kernels gain only on small ones.
+# The most values in a batch of segments. CPU kernels gain from batching only small segments.
 _BATCH_VALUES, _KERNEL_BATCH_VALUES = 2**22, 2**18
 
 
@@ -133,7 +133,7 @@ class Runs:
             return torch.cat(pieces(segments), self.trial_axis)
 
         def backward(grad: Tensor, *segments: Tensor) -> list[Tensor]:
-            # Autograd would fill and add a whole segment for each trial.
+            # Written by hand, because autograd would allocate a whole segment for each trial.
             totals = [torch.zeros_like(segment) for segment in segments]
             for piece, own in zip(pieces(totals), grad.split(1, self.trial_axis), strict=True):
                 piece.add_(own)

@@ -39,7 +39,7 @@ class Configurable(Informed):
             if name not in settings:
                 raise unknown(f"setting of {type(self).__name__}", name, settings)
         settings = {name: changed(value, groups.get(name, {})) for name, value in settings.items()}
-        # A step with changes inside is a copy already.
+        # Copy the inner steps, so that the new step shares none. Changed ones are copies already.
         shared = {
             name: value
             for name, value in settings.items()
@@ -64,11 +64,11 @@ class Configurable(Informed):
         return ", ".join(f"{name}={value!r}" for name, value in plain.items())
 
     def _applied(self) -> dict[str, nn.Module]:
-        """The steps that this one only passes its input through; "" names one after this step."""
+        """The inner steps that do all of this step's work. The key "" keeps this step's name."""
         return {}
 
     def _keep_template(self, name: str, step: nn.Module) -> None:
-        """Hold a step as a mere setting: a submodule would be saved and unfrozen."""
+        """Keep a step as a setting only. As a submodule it would be saved and unfrozen too."""
         self.__dict__[name] = step
 
 

@@ -50,7 +50,7 @@ def with_info(x: Described, info: SignalInfo) -> Described:
 
 
 def borne_out(info: SignalInfo, before: SignalInfo, x: Any, out: Any) -> SignalInfo:
-    """Drop what a module's output belies: it changed an axis without saying what that means."""
+    """Drop the fields that the output's shape contradicts, if a module changed an axis."""
     if info == UNKNOWN or not isinstance(out, Tensor | Runs) or not isinstance(x, Tensor | Runs):
         return info
     if len(out.shape) < 2 or len(out.shape) < len(x.shape) - 1:
@@ -63,7 +63,7 @@ def borne_out(info: SignalInfo, before: SignalInfo, x: Any, out: Any) -> SignalI
 
 
 def is_epochs(x: Any) -> bool:
-    """Cross-validation hands MNE Epochs over whole, or as a list of single epochs."""
+    """Whether this is MNE Epochs, or the list of single epochs that scikit-learn makes of them."""
     return hasattr(x[0] if isinstance(x, list | tuple) and x else x, "get_data")
 
 

@@ -103,7 +103,7 @@ class Step(Configurable):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        # A subclass may have changed the very code that made this true of its parent.
+        # Not inherited: a subclass may override the code that made its parent batchable.
         cls.batchable = vars(cls).get("batchable", False)
 
     @property
@@ -203,7 +203,7 @@ class Step(Configurable):
         axis = runs.trial_axis if self.gives is None else -self.gives.rank
         if self.batchable:
             return runs.map_batched(self._transform, axis, self.causal)
-        # Any other step may take statistics of all that it is given, so it gets one segment.
+        # Other steps may mix all the trials that they get, so give them one segment at a time.
         return replace(runs.map(self._transform), trial_axis=axis)
 
     def _output(self, x: Any) -> Any:
@@ -211,7 +211,8 @@ class Step(Configurable):
             return cut(self(x))
 
     def __getattr__(self, name: str) -> Any:
-        # scikit-learn's pipelines call `transform`. Found last, it hides no step of that name.
+        # scikit-learn's pipelines call `transform`. It is looked up last, so that an inner step may
+        # still be named "transform".
         try:
             return super().__getattr__(name)
         except AttributeError:

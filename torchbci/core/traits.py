@@ -33,7 +33,7 @@ def traits_of(module: object) -> Traits:
 
 
 def _merged(parts: Sequence[Traits]) -> Traits:
-    """An ability needs all parts; a need, only one."""
+    """A container has an ability if all its parts have it, and a need if any part has it."""
     return Traits(
         supervised=any(part.supervised for part in parts),
         keeps_time=all(part.keeps_time for part in parts),
@@ -75,7 +75,7 @@ def side_by_side(parts: Iterable[Traits]) -> Traits:
     return _merged(parts)._replace(
         takes=takes or parts[0].takes,
         gives=parts[0].gives if agreed else None,
-        # The others can have their trials cut later.
+        # One part is enough: the other parts cut the trials themselves.
         keeps_time=any(part.keeps_time for part in parts),
     )
 

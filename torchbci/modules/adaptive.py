@@ -15,15 +15,15 @@ from torchbci.functional.moments import Moments, correlation, pooled
 from torchbci.functional.nlms import Normalization, adapt, check_settings, divergence_message
 from torchbci.functional.precision import precise_like
 
-# Root mean squares in this range pass for microvolts; EEG has about ten.
+# Signals with a root mean square in this range are taken to be in microvolts. EEG has about 10.
 _MICROVOLTS = (0.1, 1e4)
 _USUAL_SIZE = 10.0
-# Training may scale the step by up to e to this power, either way.
+# The limit on log_gain: training may change the step size about a thousandfold either way.
 _MOST_LOG_GAIN = 7.0
 
 
 def _microvolt(covariance: Tensor) -> Tensor | None:
-    """The power of 1000 that a microvolt is in signals of this covariance; None if it is one."""
+    """One microvolt in the signals' unit, as a power of 1000; None if they are in microvolts."""
     size = diagonal(covariance.detach()).median(-1).values.sqrt()
     is_other = (size > 0) & ((size < _MICROVOLTS[0]) | (size > _MICROVOLTS[1]))
     if not peek(is_other).any():

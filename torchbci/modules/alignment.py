@@ -56,13 +56,14 @@ class Alignment(Step):
         self.metric, self.tol = metric, tol
 
     def info_after(self, info: SignalInfo) -> SignalInfo:
-        # A symmetric whitener leaves each row closest to its own electrode.
+        # Keep the channel names: after symmetric whitening, each row is still closest to its
+        # electrode.
         return info._replace(unit=None)
 
     def _fit(self, x: Tensor | Moments, y: Tensor, weight: Tensor) -> None:
         moments = as_moments(x)
         if self.metric == "euclid":
-            # One matrix is its own Riemannian mean, and so meets the same handling of rank.
+            # Pass the Euclidean mean as a single trial, to reuse the handling of low rank.
             mean = mix_matrices(shares(weight).unsqueeze(-2), moments.matrices())
             moments, weight = Moments(mean, moments.dtype, count=moments.count), weight.new_ones(1)
         space = TangentSpace(tol=self.tol)

@@ -121,7 +121,7 @@ class CSP(SpatialFilter):
 
     def _state_fault(self, tensors: dict[str, Tensor]) -> str | None:
         count = tensors["filters"].shape[-2]
-        # One class against the rest keeps a set for each of three classes or more.
+        # With three or more classes, one_vs_rest stores a set of filters for each class.
         sets = range(3, count + 1) if self.multiclass == "one_vs_rest" else ()
         each = range(1 if self.allow_fewer else self.n_filters, self.n_filters + 1)
         if not any(count == n * size for n in (1, *sets) for size in each):

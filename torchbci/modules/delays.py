@@ -53,5 +53,6 @@ class TimeDelays(Step):
         return torch.cat([x[..., start : start + length] for start in range(0, span, self.lag)], -2)
 
     def workspace(self, shape: torch.Size, moments: bool) -> int:
-        # The steps that follow reckon with the input's channels, not with all their copies.
+        # Include the later steps' covariances: their own estimates assume the input's channel
+        # count.
         return 4 * self.order * shape.numel() + 10 * shape[0] * (self.order * shape[-2]) ** 2

@@ -31,10 +31,10 @@ def _centred(scores: Tensor) -> Tensor:
 
 
 def _evened(member: Tensor) -> Tensor:
-    """Trial weights without their difference between classes.
+    """Trial weights, rescaled to the same mean in every class.
 
-    That difference would draw the centre, which is the boundary, into the heavier class and so
-    act backwards. It returns as the regression's intercept.
+    Otherwise a heavier class would pull the centre, and so the boundary, towards itself and be
+    predicted less often. The class weights go into the regression's intercept instead.
     """
     usual = member.sum(-1, keepdim=True) / (member > 0).sum(-1, keepdim=True)
     return (member * (usual.amin(-2, keepdim=True) / usual)).sum(-2)
@@ -94,7 +94,7 @@ class BandEnsemble(Step):
         check_range("prior", prior, 0, torch.inf)
         check_range("csp_share", csp_share, 0, torch.inf, closed=True)
         self.shrinkage, self.noise, self.prior, self.csp_share = shrinkage, noise, prior, csp_share
-        # Any reference near the mean serves a classifier equally well.
+        # A loose tolerance is enough: any reference near the mean classifies equally well.
         self.tangent = TangentSpace(tol=0.05)
         self.csp = Pipeline(CSP(2, allow_fewer=True), LogVariance(), LDA("auto"))
 
@@ -124,7 +124,7 @@ class BandEnsemble(Step):
         )
         kernels = (points * emphasis) @ points.mT
 
-        # Classes count as equally likely: a few trials more of one say nothing about the next.
+        # Treat the classes as equally likely: a slight imbalance says nothing about the next trial.
         targets = signed_targets(class_members(y, weight))
         bias = weighted_mean(targets, given) - weighted_mean(targets, weight)
         targets = (targets - weighted_mean(targets, weight)) * root

@@ -232,7 +232,7 @@ class Itakura(Feature):
     continuous = uses_rest = counts_samples = True
     batchable = True
     reference: Tensor
-    # Release 0.1 stored none, and never tapered.
+    # None in a state from release 0.1, which did not taper.
     tapered: Tensor | None
     taper = True
 
@@ -254,7 +254,8 @@ class Itakura(Feature):
         if not isinstance(x, Runs):
             x, y, weight = super()._training_data(x, y, weight)
             return autocorrelation(x, self.order, self.taper).to(x.dtype), y, weight
-        # A piece's length sets how finely its spectrum is resolved, so it should be the trials'.
+        # Cut the rest into pieces as long as the trials, so that both have the same spectral
+        # resolution.
         by_length: dict[int, list[Rest]] = {}
         for rest in x.rests:
             if (length := rest.stop - rest.start) >= round(x.sfreq):

@@ -134,7 +134,8 @@ class BandPass(Filter):
         low, high = seconds(self.low), seconds(self.high)
         if self.shift is None:
             return low, high
-        # Moving the shares below, inside and above the band keeps it valid at any step size.
+        # Learn the spectrum's shares below, inside and above the band, through a softmax. Then no
+        # gradient step can give an invalid band.
         nyquist = self._needed("sfreq") / 2
         start = torch.stack(torch.broadcast_tensors(low, high - low, nyquist - high), -1) / nyquist
         moved = (start.log() + seconds(self.shift).nan_to_num().clamp(-1e3, 1e3)).softmax(-1)
@@ -295,7 +296,7 @@ class FilterBank(Step):
         self.filter = kind(edges[:, 0], edges[:, 1], sfreq, causal=causal, **options)
 
     def _configure(self) -> None:
-        # A view of this bank shares the dictionary of submodules, so that is replaced, not changed.
+        # Replace the dictionary of submodules: a view of this bank shares it with the original.
         bands = self.filter._view()
         bands.sfreq = self.sfreq
         bands._configure()

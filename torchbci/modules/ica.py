@@ -119,7 +119,7 @@ class _FromSources(SpatialFilter):
         self._adopt(self.ica.traits)
 
     def _unmix(self, x: Tensor, weight: Tensor) -> ICA:
-        # These are the pieces of rest already, if the ICA learns from rest.
+        # If the ICA learns from rest, x already holds the pieces of rest.
         return self.ica.with_settings({"learn_from": "trials"}).fit(precise(x), weight=weight)
 
     def workspace(self, shape: torch.Size, moments: bool) -> int:
@@ -190,7 +190,7 @@ class RemoveOcular(_FromSources):
         return {**context, "eog": []}
 
     def _patterns_now(self, stored: Tensor) -> Tensor:
-        # They are the sources', while the filters clean the channels.
+        # The patterns belong to the ICA's sources, so training the cleaning filters leaves them.
         return stored
 
     def _state_fault(self, tensors: dict[str, Tensor]) -> str | None:

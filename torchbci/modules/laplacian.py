@@ -16,12 +16,12 @@ from torchbci.functional.precision import precise_like
 from torchbci.modules.spatial import mix_channels
 
 _LEGENDRE_TERMS = 50
-# In metres, for electrodes that do not outline a head.
+# A head's radius in metres, used where no plausible sphere fits the electrodes.
 _USUAL_RADIUS = 0.095
 
 
 def _radius(places: np.ndarray) -> float:
-    """Of the least-squares sphere through the electrodes that are not on the face."""
+    """The radius of the least-squares sphere through the electrodes that are not on the face."""
     places = places[(places[:, 2] >= 0) | (places[:, 1] <= 0)]
     design = np.column_stack([2 * places, np.ones(len(places))])
     solution, _, rank, _ = np.linalg.lstsq(design, np.square(places).sum(1), rcond=None)
@@ -41,7 +41,7 @@ def _laplacian(
         for power in (stiffness, stiffness - 1)
     )
     inverse = np.linalg.inv(potential + smoothing * np.eye(len(places)))
-    # The spline has a free constant, which takes the reference with it.
+    # The spline has a free constant, which makes the result independent of the reference.
     lean = inverse.sum(0)
     return curvature @ (inverse - np.outer(lean, lean) / lean.sum()) / radius**2
 

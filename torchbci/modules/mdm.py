@@ -47,7 +47,8 @@ class MDM(Step):
     def __init__(self, max_iter: int = 50, tol: float = 1e-6) -> None:
         super().__init__()
         self.max_iter, self.tol = max_iter, tol
-        # A tangent vector is as long as the distance from the mean, so each class gets a space.
+        # Fit a tangent space at each class's mean. A trial's vector there is as long as its
+        # distance from that mean.
         self.spaces = TangentSpace(max_iter, tol)
 
     def _for_each_class(self, x: Tensor | Moments) -> Moments:

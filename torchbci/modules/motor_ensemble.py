@@ -26,11 +26,12 @@ from torchbci.modules.recentring import Recentre
 _MOTOR_SITES = ("C3", "Cz", "C4")
 # About how far one source spreads on the scalp, in metres.
 _REACH = 0.04
-# What an electrode far from the motor cortex keeps, so that a headset without any near it works.
+# The least weight of an electrode, so that a headset with none near the motor cortex still works.
 _FAR = 0.1
-# Shares of each channel's power, and of the usual covariance, that are added to every trial's.
+# Each trial's covariance is regularised by these shares of the channel powers and of the mean
+# covariance.
 _RIDGE, _FLOOR = 1e-2, 0.02
-# A trial counts half when its log powers lie this many times as far from the usual as is typical.
+# A trial gets half weight when its log powers are this many typical distances from the median.
 _WILD = 3.0
 _LEAST_TYPICAL = 0.1
 # Covariances are mapped this many numbers at a time. A CPU is faster on parts that fit its cache.
@@ -140,7 +141,8 @@ class MotorEnsemble(Step):
         distance = (places[:size, None] - places).norm(dim=-1)
         central = _bell(distance[:, size:], _REACH).nan_to_num(1).amax(-1).clamp_min(_FAR)
         between, alike = distance[:, :size], correlation(mean) ** 4
-        # A source between two electrodes shows in their product, so the motor view reaches further.
+        # Give the motor view a wider reach: a source between two electrodes shows in their
+        # covariance.
         wide, near = (
             torch.where(between.isnan(), alike, _bell(between, width))
             for width in (1.25 * _REACH, _REACH)
@@ -180,7 +182,7 @@ class MotorEnsemble(Step):
         levels = _levels(points)
         usual = median(levels, used.mT, -2)
         distance = (levels - usual).square().mean(-1, keepdim=True)
-        # A rare class may lie far from the others, and must not pass for wild.
+        # Use the widest class's distance, so that a rare, distant class is not taken for outliers.
         typical = median(distance.mT, member > 0).amax(-2, keepdim=True).clamp_min(_LEAST_TYPICAL)
         trust = _trust(levels, usual, typical).mT.square()
         trusted = member * trust
@@ -209,7 +211,8 @@ class MotorEnsemble(Step):
         scores = ((points - self.centre) @ precise(self.coefficients).mT).sum(-3)
         levels = _levels(points)
         if self.recentre is not None:
-            # Both are linear in the tangent vectors, so this recentres those.
+            # Scores and levels are linear in the tangent vectors, so recentring them is equivalent,
+            # and cheaper.
             summary = self.recentre(_summary(scores, levels))
             scores, levels = summary.tensor_split([scores.shape[-1]], -1)
         return ((scores + self.bias) * _trust(levels, self.usual, self.typical)).to(x.dtype)

@@ -20,6 +20,8 @@ from torchbci.functional.weighting import weighted_mean
 
 Levels = dict["Recentre", Level]
 
+# A context variable, because `Drift.following` must reach each Recentre through a plain model(x),
+# and so through torch modules that take no further argument.
 _carried: ContextVar[tuple[Levels, float] | None] = ContextVar("carried", default=None)
 
 
@@ -77,7 +79,8 @@ class Recentre(Step):
         differentiable: bool = False,
         place: Place | None = None,
     ) -> Any:
-        # Training trials may be sorted by class, and a fold must not see the others' trials.
+        # Do not recentre during a fit: the trials may be sorted by class, and a running mean would
+        # carry held-out trials into the training trials.
         x = without_unused_nan(as_value(x), weight, self.takes[0].rank)
         self.fit(x, y, weight, differentiable=differentiable)
         return x

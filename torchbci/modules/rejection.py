@@ -24,7 +24,7 @@ _RIDGE = 1e-3
 _AUTO_DEVIATIONS = 4.0
 # The standard deviation of a normal distribution, in median absolute deviations.
 _NORMAL_SCALE = 1.4826
-# Among very even trials, a tenth more than the median is still no artifact.
+# A floor on the deviation, so that very even trials do not make a 10% larger one an artifact.
 _LEAST_DEVIATION = 0.05
 
 

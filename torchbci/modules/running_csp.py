@@ -93,7 +93,7 @@ class RunningCSP(SpatialFilter):
         if member.shape[-2] != self.n_classes:
             raise InputError(f"n_classes is {self.n_classes}, but y has {member.shape[-2]}.")
         means = self._means(x, member)
-        # Later batches then move the statistics by the momentum, and no faster.
+        # Count the fit as very many batches, so that later ones get only the momentum's share.
         self._solve(means, torch.full_like(means[..., 0, 0], 1e6), x.dtype)
 
     def forward(self, x: Any, y: Any = None) -> Any:
@@ -124,6 +124,6 @@ class RunningCSP(SpatialFilter):
         means = precise(self.class_means).lerp(means, precise(rate)[:, None, None])
         before = self.filters
         self._solve(means, batches, before.dtype)
-        # An eigenvector's sign is arbitrary, but later layers have learned one.
+        # Keep each filter's sign: an eigenvector's is arbitrary, but later layers depend on it.
         sign = 1 - 2 * ((self.filters * before).sum(-1, keepdim=True) < 0)
         self._store(filters=self.filters * sign, patterns=self.patterns * sign)

@@ -73,7 +73,7 @@ class Crop(Step):
         self.sfreq, self.tmin = sfreq, tmin
 
     def _bounds(self) -> list[tuple[float, float]]:
-        """Each window as plain numbers, which a recorded graph takes for constants."""
+        """Each window as Python floats, which a compiled or exported graph treats as constants."""
         window: Any = self.window
         window = window.tolist() if isinstance(window, Tensor | np.ndarray) else window
         while isinstance(window[0], Sequence) and isinstance(window[0][0], Sequence):
@@ -91,7 +91,7 @@ class Crop(Step):
         return (low < first or high > last) and low >= 0 and high <= last - first
 
     def _counts_from_start(self, info: SignalInfo) -> bool:
-        """A fit settles how the window is read, so that later trials are cut alike."""
+        """Whether the window counts from the first sample. After a fit, the answer is fixed."""
         if self.fitted_to is not None:
             return self.fitted_to.tmin is None or self._fits_only_from_start(self.fitted_to)
         return self._fits_only_from_start(info)
@@ -110,7 +110,8 @@ class Crop(Step):
         return values
 
     def _read_notes(self, notes: dict[str, Any]) -> None:
-        # A stated origin is in the notes. Without them, zero was the default of release 0.1.
+        # A state without notes is from release 0.1, where tmin=0 was the default and meant "count
+        # from the start".
         if "fitted_to" not in notes and self.tmin == 0:
             self.tmin = None
         super()._read_notes(notes)

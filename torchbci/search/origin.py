@@ -7,21 +7,23 @@ from torch import nn
 
 from torchbci.core.info import SignalInfo, without_origin
 from torchbci.core.pipeline import Pipeline, info_behind
+from torchbci.core.walk import walk
 from torchbci.engine.axes import Axis
 from torchbci.modules.temporal import Crop
 from torchbci.search.windows import OpenWindows
 
 
-def _crops(
-    step: nn.Module, info: SignalInfo, path: str = ""
-) -> Iterator[tuple[str, Crop, SignalInfo]]:
+def _steps_in(step: nn.Module) -> Mapping[str, nn.Module]:
+    return step.settings() if isinstance(step, Pipeline) else {}
+
+
+def _crops(pipeline: Pipeline, info: SignalInfo) -> Iterator[tuple[str, Crop, SignalInfo]]:
     """Each Crop with its dotted name and the description of its input."""
-    if isinstance(step, Crop):
-        yield path, step, step._completed(info)
-    elif isinstance(step, Pipeline):
-        for name, inner in step.settings().items():
-            yield from _crops(inner, info, f"{path}.{name}".lstrip("."))
-            info = info_behind(inner, info)
+    for path, step in walk(pipeline, _steps_in):
+        if isinstance(step, Crop):
+            yield path, step, step._completed(info)
+        if not isinstance(step, Pipeline):
+            info = info_behind(step, info)
 
 
 def with_windows(pipeline: Pipeline, grid: Mapping[str, Any], info: SignalInfo) -> dict[str, Any]:
