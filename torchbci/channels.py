@@ -11,7 +11,8 @@ from torchbci.text import printable
 Position = tuple[float, float, float]
 
 _DECORATION = re.compile(
-    r"^(eeg|raw)[\s:._-]+(?=\S)|[\s_-]+(ref\d?|le|avg?|car)$|\.+$|[\s_(\[]+[uµμmn]v[)\]]?$",
+    r"^(eeg|raw)[\s:._-]+(?=\S)|[\s_-]+(ref\d?|le|avg?|car)$|\.+$|[\s_(\[]+[uµμmn]v[)\]]?$"
+    r"|\s*[(\[](v|[a-z]*volts?)[)\]]$",
     re.IGNORECASE,
 )
 _DERIVATION = re.compile(r"(.+?) ?[-:/_–] ?(.+)")

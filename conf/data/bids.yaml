@@ -2,7 +2,8 @@ name: bids
 root: null
 subjects: null
 events: null  # each class's trial_type or value, as in {left: left_hand, right: right_hand}
-task: null
+task: null  # read only this task's runs
+label_column: null  # the column of events.tsv with the classes; null finds it by the codes
 channels: null
 unit: null
 trial_seconds: 4.0

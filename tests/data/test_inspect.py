@@ -36,6 +36,35 @@ def test_classes_are_suggested_from_plausible_cues(others, classes):
     ]
 
 
+def framed(codes, frames=((-2, "100"), (4, "200")), jitter=0.0):
+    """A trial every 8 s or so, with events at the given delays from its cue."""
+    cues = 8 * np.arange(len(codes)) + np.random.default_rng(0).uniform(0, jitter, len(codes))
+    own = zip(cues, codes, strict=True)
+    return [(at + d, text.format(code)) for at, code in own for d, text in [(0, "{}"), *frames]]
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(
+    ("counts", "frames"),
+    [
+        ({"3": 12, "4": 12, "5": 12, "6": 12}, [(-2, "100"), (4, "200")]),
+        ({"3": 30, "4": 14}, [(-4, "1")]),
+        ({"3": 15, "4": 15, "5": 9}, [(4, "1{}"), (-1, "9")]),
+        ({"grasp": 20, "rest": 20}, [(-2, "ready")]),
+        ({"left": 12, "rest": 12, "right": 12, "zunge": 12}, [(5, "blank")]),
+    ],
+)
+def test_all_classes_are_suggested_and_no_code_of_every_trial(counts, frames, seed):
+    codes = np.random.default_rng(seed).permutation(np.repeat([*counts], [*counts.values()]))
+    found = likely_classes(framed(codes.tolist(), frames, jitter=1.5))
+    assert sorted(code for own in found.values() for code in own) == [*counts]
+
+
+def test_classes_in_a_fixed_order_are_told_from_starts_and_ends():
+    assert [*likely_classes(framed([*"123"] * 8)).values()] == [["1"], ["2"], ["3"]]
+    assert not likely_classes(framed(["1"] * 20, [(5.5, "2")]))
+
+
 def test_simultaneous_rapid_or_single_events_are_no_classes():
     together = [(k, code) for k in range(9) for code in "ab"]
     rapid = [(k / 10, "ab"[k % 2]) for k in range(99)]
@@ -55,6 +84,27 @@ def test_the_command_runs_for_short_few_and_oddly_named_trials(tmp_path, capsys,
     command = inspect(capsys, "Müller (1).csv", "data.channels=[C3,C4]").splitlines()[-1]
     assert command.endswith("epoch.tmin=0.5 epoch.tmax=2 protocol.folds=3")
     assert main([*shlex.split(command)[1:], "report=false"]) == 0
+
+
+def test_control_characters_from_a_file_are_spelt_out(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    raw = w.raw(names=["C3\x1b]0;x\x07", "Cz", "C4", "ECG\x1b[2J"])
+    raw.annotations.rename({"769": "left\x1b[31m", "770": "right\u202e"})
+    (tmp_path / "s\x1b[1m").mkdir()
+    raw.save("s\x1b[1m/a_raw.fif", verbose="error")
+    shown = inspect(capsys, ".")
+    assert main([*shlex.split(shown.splitlines()[-1])[1:], "report=false"]) == 0
+    assert main(["train", "data=files", "data.root=.", "data.events={a:1,b:2}"]) == 1
+    shown += "".join(capsys.readouterr())
+    assert "12 trials" in shown and not {*"\x1b\x07\u202e"} & {*shown}
+
+
+@pytest.mark.slow
+def test_the_grasp_people_go_from_inspect_to_a_report(real_data, tmp_path, capsys):
+    command = inspect(capsys, real_data / "grasp").splitlines()[-1]
+    assert "OVTK_GDF_Right" in command and "OVTK_GDF_Tongue" in command
+    assert main([*shlex.split(command)[1:], f"out={tmp_path}"]) == 0
+    assert (tmp_path / "report.html").exists() and len([*tmp_path.glob("subjects/*")]) == 5
 
 
 def test_without_cues_there_is_a_reason_and_no_command(tmp_path, capsys):

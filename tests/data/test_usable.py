@@ -11,7 +11,7 @@ from tests.helpers import noise_recording
 from torchbci.data import make_trials, read
 
 WINDOW = (0.5, 3.5)
-FAULTS = ["absent", "NaN", "flat"]
+FAULTS = ["absent", "marked bad", "NaN", "flat"]
 
 
 def spoilt(fault, seed=0):
@@ -59,6 +59,12 @@ def test_the_channel_behind_a_gap_is_named():
     recording = noise_recording()
     recording.signal[1, 2500:] = np.nan
     assert "NaN in Cz" in make_trials([recording], WINDOW).notices[0]
+
+
+def test_a_bad_channel_that_is_asked_for_is_used_and_named():
+    trials = make_trials(read(spoilt("marked bad"), w.EVENTS, channels=["C3", "Cz"]), WINDOW)
+    assert trials.channels == ("C3", "Cz")
+    assert trials.notices == ("Used, as they were asked for by name: Cz (marked bad in run 1).",)
 
 
 def test_runs_that_share_no_channel_are_refused():

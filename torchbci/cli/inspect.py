@@ -1,12 +1,14 @@
 """``torchbci inspect``."""
 
+import re
 import textwrap
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchbci.cli.values import value_of
-from torchbci.errors import InputError, call_checked
+from torchbci.errors import InputError, call_checked, check_choice
 from torchbci.shell import command_text
 from torchbci.text import printable
 
@@ -14,8 +16,10 @@ if TYPE_CHECKING:
     from torchbci.data.folders import FileTree
     from torchbci.data.recording import Recording
 
-# These keys of data=files do not change how a file is read.
-_CHOICES = ("subjects", "sessions", "resample", "trial_seconds")
+# These keys do not change how a file is read.
+_CHOICES = ("subjects", "sessions", "resample", "trial_seconds", "task")
+_BIDS_KEYS = (*_CHOICES, "events", "channels", "unit", "label_column")
+_IMAGERY = re.compile(r"(?i:imag|^mi)|MI")
 # What the default pipeline and protocol need.
 _FOLDS, _LOWEST_RATE = 5, 64
 _MOST_SUBJECTS_TRIED = 10
@@ -135,18 +139,51 @@ def _tried(config: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(f"subject {subject} has only one usable trial of {counts.idxmin()}.")
         if trials.sfreq <= _LOWEST_RATE:
             raise InputError(f"{trials.sfreq:g} Hz is too slow for the rhythms of motor imagery.")
-    extra = {f"epoch.{edge}": seconds for edge, seconds in epoch.items()}
+    extra: dict[str, Any] = {f"epoch.{edge}": seconds for edge, seconds in epoch.items()}
     return extra | ({"protocol.folds": int(folds)} if folds < _FOLDS else {})
+
+
+def _by_task(recordings: list["Recording"]) -> dict[str, list["Recording"]]:
+    """The runs of each task of a BIDS tree, with those that sound like imagery first."""
+    tasks: dict[str, list[Recording]] = {}
+    for recording in recordings:
+        if task := re.search(r"_task-([^_]+)", recording.run):
+            tasks.setdefault(task[1], []).append(recording)
+    return {name: tasks[name] for name in sorted(tasks, key=lambda name: not _IMAGERY.search(name))}
+
+
+def _for_bids(
+    settings: dict[str, Any], tree: "FileTree", recordings: list["Recording"]
+) -> dict[str, Any]:
+    """The settings with one task, where there are several: the first that has classes."""
+    tasks = _by_task(recordings)
+    if (asked := settings.get("task")) is not None:
+        check_choice("data.task", str(asked), tasks)
+    elif len(tasks) < 2:
+        return settings
+    for name in tasks if asked is None else [str(asked)]:
+        with suppress(InputError):
+            events = settings.get("events") or _likely_events(tree, tasks[name])
+            if any(tree.options.is_class(c) for r in tasks[name] for c in r.labels) or (
+                tree.options.events is None
+            ):
+                return settings | {"task": name, "events": events}
+    return settings
 
 
 def _command(
     file: str, settings: dict[str, Any], tree: "FileTree", recordings: list["Recording"]
 ) -> str:
+    from torchbci.data.formats import bids_files
+
+    name = "bids" if bids_files(tree.root) and settings.keys() <= {*_BIDS_KEYS} else "files"
+    if name == "bids":
+        settings = _for_bids(settings, tree, recordings)
     if settings.get("events") is None and (events := _likely_events(tree, recordings)):
         settings = settings | {"events": events}
-    extra = _tried({"name": "files", "root": file, **settings})
+    extra = _tried({"name": name, "root": file, **settings})
     given = {f"data.{key}": value for key, value in settings.items()}
-    return command_text("train", {"data": "files", "data.root": file} | given | extra)
+    return command_text("train", {"data": name, "data.root": file} | given | extra)
 
 
 def run(arguments: list[str]) -> None:
@@ -163,10 +200,13 @@ def run(arguments: list[str]) -> None:
     tree = FileTree(existing(file), call_checked(ReadOptions, reading))
     names, asked = list(tree.runs), settings.get("subjects") or None
     asked = asked[0] if isinstance(asked, list) else asked
+    asked = f"sub-{asked}" if f"sub-{asked}" in names else asked
     subject = names[0] if asked is None else named_or_numbered("subject", asked, names)
     if len(names) > 1:
         _show("subjects", f"{len(names)}: {', '.join(names[:30])}. Shown here: {subject}")
     _describe(recordings := tree.recordings(subject))
+    if len(tasks := _by_task(recordings)) > 1:
+        _show("tasks", ", ".join(tasks))
     if plot is not None:
         from torchbci.cli.inspect_page import write_recording_page
 
@@ -175,6 +215,6 @@ def run(arguments: list[str]) -> None:
     try:
         command = _command(file, settings, tree, recordings)
     except InputError as error:
-        print(f"\nNot ready for training: {error}")
+        print(f"\nNot ready for training: {printable(str(error))}")
     else:
         print(f"\nCheck the classes, then start with:\n{command}")

@@ -68,6 +68,13 @@ def as_value(x: Any, with_eog: bool = False) -> Value:
                 f"A step takes a tensor or array of numbers, trials.signals() or MNE Epochs, but "
                 f"got a {type(x).__name__}.{hint}"
             ) from error
+        except ValueError as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(
+                "The trials differ in length or in their channels. Cut them to one length, as "
+                "tb.data.make_trials(tb.data.read(trials, labels=y, sfreq=...), window) does."
+            ) from error
     return x if x.dtype == result_dtype(x) else with_info(x.to(result_dtype(x)), info_of(x))
 
 

@@ -139,7 +139,7 @@ class Dataset(ABC):
         start, end = self.imagery if span == "imagery" else (0.0, self.trial_seconds)
         for first, last in {recording.extent for recording in recordings if recording.extent}:
             if min(end, last) - max(start, first) < 1:
-                start = 0.0 if last > 0 else first
+                start, end = (0.0 if last > 0 else first), max(end, first + end - start)
             start, end = max(start, first), min(end, last)
         trials = make_trials(
             recordings,

@@ -11,10 +11,12 @@ import pandas as pd
 import torch
 
 from torchbci.core.runs import Rest, Runs
+from torchbci.data.overlaps import with_overlaps
 from torchbci.data.recording import Recording, channel_rows
 from torchbci.data.trials import Trials
 from torchbci.data.usable import fault_text, is_dead, runs_of, usable_channels
 from torchbci.errors import InputError
+from torchbci.text import printable
 
 # Only the end of a pause counts as rest: earlier, an unselected trial may still be running.
 _PAUSE_SECONDS = 2.0
@@ -69,6 +71,8 @@ class _Collector:
         self.pauses: list[Rest] = []
         self.baselines: list[tuple[int, str]] = []
         self.dropped: Counter[str] = Counter()
+        # For each epoch that holds the next cue, the samples from its own cue to that one.
+        self.overruns: list[int] = []
         # The rows that are NaN where others are not.
         self.gapped: set[int] = set()
 
@@ -104,6 +108,8 @@ class _Collector:
                     )
                 )
             placed |= inside
+        reaches = placed[:-1] & (cues[1:] < first[:-1] + self.length - 1)
+        self.overruns += np.diff(cues)[reaches].tolist()
         within = (first >= 0) & (first + self.length <= round(signal.shape[-1] * ratio))
         self.dropped.update(_GAP if inner else _OUTSIDE for inner in within[~placed])
         if within[~placed].any():
@@ -154,7 +160,8 @@ def make_trials(
         notices.append(f"The recordings are of {len(people)} subjects, which are pooled here.")
     if channels is None:
         channels, eog = usable_channels(recordings, notices)
-    rates = {recording.sfreq for recording in recordings}
+    cued = [recording for recording in recordings if recording.onsets or recording.baseline]
+    rates = {recording.sfreq for recording in cued or recordings}
     sfreq = sfreq or min(rates)
     notices += [f"Resampled from {rate:g} to {sfreq:g} Hz." for rate in sorted(rates - {sfreq})]
     span = f"{window[0]:g} to {window[1]:g} s"
@@ -164,7 +171,7 @@ def make_trials(
     collector = _Collector(sfreq, window, trial_seconds)
     dead = {part for run in runs_of(recordings) if is_dead(run, channels) for part in run}
     collector.dropped.update(_DEAD for recording in dead for _ in recording.onsets)
-    used = [r for r in recordings if (r.onsets or r.baseline) and r not in dead]
+    used = [recording for recording in cued if recording not in dead]
     for recording in used:
         collector.add(recording, recording.signal[channel_rows(recording, [*channels, *eog])])
     if faults := fault_text(used, [*channels, *eog]):
@@ -172,13 +179,18 @@ def make_trials(
     if collector.dropped[_GAP] and collector.gapped:
         names = np.array([*channels, *eog])[sorted(collector.gapped)]
         notices.append(f"Gaps come from NaN in {', '.join(names)}. data.channels can leave it out.")
+    if overruns := collector.overruns:
+        notices.append(
+            f"Found {len(overruns)} epoch(s) that reach into the next trial, and are kept. Cues "
+            f"are as little as {min(overruns) / sfreq:.3g} s apart; epoch.tmax shortens the epoch."
+        )
     if not collector.rows:
         reasons = "; ".join(f"{count} x {why}" for why, count in collector.dropped.items())
         raise InputError(f"No trial is left for the epoch {span} ({reasons or 'there is no cue'}).")
 
     table = pd.DataFrame(collector.rows, columns=["session", "run", "onset", "label"])
     table.insert(0, "subject", subject)
-    return Trials(
+    trials = Trials(
         runs=collector.runs(),
         table=table,
         classes=tuple(sorted(set(table["label"].dropna())) if classes is None else classes),
@@ -186,5 +198,6 @@ def make_trials(
         eog=tuple(eog),
         window=window,
         dropped=dict(collector.dropped),
-        notices=tuple(dict.fromkeys(notices)),
+        notices=tuple(map(printable, dict.fromkeys(notices))),
     )
+    return with_overlaps(trials) if any(recording.extent for recording in used) else trials

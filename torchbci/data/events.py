@@ -4,16 +4,21 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 from unicodedata import normalize
 
 from torchbci.data.recording import Recording, noted
 from torchbci.errors import InputError, nearest
+from torchbci.text import printable
 
 Events = Mapping[Any, Any]
 
 _BRAINVISION = re.compile(r"(?:stimulus/)?s(\d+)")
+# Where a code such as 1 fits markers of several kinds, the first of these has it.
+_KINDS = ("", "stimulus/", "/marker/", "comment/", "response/")
+_KIND = re.compile(f"^({'|'.join(_KINDS[1:])})")
 _OPENVIBE = {
     "ovtk_gdf_left": "769",
     "ovtk_gdf_right": "770",
@@ -27,8 +32,9 @@ SAME_MOMENT = 0.025
 
 
 def code_text(code: Any) -> str:
-    """A code as text; 769.0 is "769"."""
-    text = str(code.decode(errors="replace") if isinstance(code, bytes) else code).strip()
+    """A code as printable text; 769.0 is "769"."""
+    text = str(code.decode(errors="replace") if isinstance(code, bytes) else code)
+    text = printable(text.strip().strip("\0"))
     return re.sub(r"^\+?(-?\d+)[.,]0*$", r"\1", text)
 
 
@@ -44,12 +50,16 @@ def _aliases(code: str) -> list[str]:
     number = _BRAINVISION.fullmatch(key)
     return [
         key,
-        re.sub("^(stimulus|response|comment|/marker)/", "", key),
+        _KIND.sub("", key),
         _OPENVIBE.get(key, key),
         # Scripts often store an LSL marker as Python prints it.
         re.sub(r"^\['?(.*?)'?\]$", r"\1", key),
         *([str(int(number[1]))] if number else []),
     ]
+
+
+def _rank(code: str) -> int:
+    return _KINDS.index(kind[0] if (kind := _KIND.match(code_key(code))) else "")
 
 
 def _is_slip(key: str, wanted: str) -> bool:
@@ -65,6 +75,8 @@ def _is_slip(key: str, wanted: str) -> bool:
 
 class EventMap:
     """The setting ``events``: for each class name a code, or a list of codes."""
+
+    _outranked: frozenset[str] = frozenset()
 
     def __init__(self, events: Events) -> None:
         if not isinstance(events, Mapping) or not events:
@@ -82,10 +94,28 @@ class EventMap:
                 if (other := self._names.setdefault(code_key(code), name)) != name:
                     raise InputError(f"data.events gives the code {code} to {other} and to {name}.")
 
+    def _key(self, code: str | None) -> str | None:
+        aliases = [] if code is None or code in self._outranked else _aliases(code)
+        return next((key for key in aliases if key in self._names), None)
+
     def name(self, code: str | None) -> str | None:
         """The class of a code from a file, if it has one."""
-        aliases = [] if code is None else _aliases(code)
-        return next((self._names[key] for key in aliases if key in self._names), None)
+        return None if (key := self._key(code)) is None else self._names[key]
+
+    def for_one_kind(self, recordings: Sequence[Recording]) -> tuple["EventMap", list[str]]:
+        """A map in which no code stands for two kinds of marker, such as a cue and a response.
+
+        Also gives the codes of these recordings that have lost their class.
+        """
+        lost: set[str] = set()
+        for codes in {frozenset(filter(None, recording.labels)) for recording in recordings}:
+            best: dict[str | None, int] = {}
+            for code in sorted(codes, key=_rank):
+                if (key := self._key(code)) and best.setdefault(key, _rank(code)) < _rank(code):
+                    lost.add(code)
+        narrowed = copy(self)
+        narrowed._outranked = frozenset(lost)
+        return narrowed, sorted(lost)
 
     def apply(self, recordings: Iterable[Recording]) -> list[Recording]:
         """Keep the cues of these classes, by name. Trials stored already cut go with their cue."""
@@ -113,7 +143,7 @@ class EventMap:
 
     def resembled(self, code: str) -> str | None:
         """The class whose code differs from this one only by punctuation or a slip of the pen."""
-        keys = _aliases(code)
+        keys = [] if code in self._outranked else _aliases(code)
         near = (n for own, n in self._names.items() if any(_is_slip(key, own) for key in keys))
         return next(near, None)
 
@@ -126,12 +156,19 @@ class EventMap:
         if missing and (every_class or (len(missing) == len(self.codes) and not unlabelled)):
             wanted = ", ".join(f"{name} ({' or '.join(self.codes[name])})" for name in missing)
             hint = nearest(self.codes[missing[0]][0], counts) if self.codes[missing[0]] else ""
-            raise InputError(f"No event of {wanted}.{hint} Codes found: {list_codes(counts)}.")
+            raise InputError(f"No event of {wanted}.{hint} {codes_found(recordings)}")
 
 
 def code_counts(recordings: Iterable[Recording]) -> Counter[str]:
     """How often each code occurs."""
     return Counter(code for r in recordings for code in r.labels if code is not None)
+
+
+def codes_found(recordings: Sequence[Recording]) -> str:
+    """For a message: the codes that are there, and what became of other events."""
+    notices = (notice for recording in recordings for notice in recording.notices)
+    about_events = [notice for notice in dict.fromkeys(notices) if "event" in notice][:4]
+    return " ".join([f"Codes found: {list_codes(code_counts(recordings))}.", *about_events])
 
 
 def shortened(code: str) -> str:

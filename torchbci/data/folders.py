@@ -11,11 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchbci.channels import is_electrode
 from torchbci.data.duplicates import fingerprint, is_same
 from torchbci.data.formats import (
     FOLDER_FORMATS,
     FORMATS,
     asked_events_file,
+    bids_entities,
+    bids_files,
     format_of,
     stem_of,
     usual_events_file,
@@ -25,10 +28,16 @@ from torchbci.data.readers.options import ReadOptions
 from torchbci.data.reading import blaming, read_file
 from torchbci.data.recording import Recording, noted
 from torchbci.errors import InputError
+from torchbci.text import printable
 
 _SIDECAR = re.compile(
-    r"(?i)(.*[_-](events|channels|electrodes|scans|intervalMarker)|participants|readme|license"
+    r"(?i)(.*[_-](events|channels|electrodes|scans|sessions|intervalMarker)|participants|readme|license"
     r"|notes?|results|predictions|permutations|moabb)\.(csv|tsv|txt|xlsx)"
+)
+# Programs export their other sensors under such names, as EmotivPRO does with NAME.md.edf.
+_COMPANION = re.compile(
+    r"(?i)(?<![a-z])(md|pm|bp|mc|fe|acc(el(erometer)?)?|gyro(scope)?|imu|mems|motion|ppg|aux"
+    r"|impedances?|battery|quality|telemetry)(?![a-z])"
 )
 _UNREAD = (".dat", ".eeg", ".nwb", ".ov")
 _RANKS = {suffix: rank for rank, suffix in enumerate(FORMATS)}
@@ -81,6 +90,44 @@ def _one_format_each(suffixes: dict[Path, str]) -> list[Path]:
     for file, suffix in suffixes.items():
         best[stem_of(file)] = min(best.get(stem_of(file), len(_RANKS)), _RANKS[suffix])
     return [f for f, s in suffixes.items() if _RANKS[s] <= max(best[stem_of(f)], _RANKS[".txt"])]
+
+
+def _is_companion(file: Path, files: list[Path]) -> bool:
+    """Whether a file is named as another one is, but for a word for some other sensor."""
+
+    def bare(path: Path) -> str:
+        return re.sub(r"(?i)eeg|[\W_]", "", _COMPANION.sub("", stem_of(path)))
+
+    runs = (other for other in files if not _COMPANION.search(other.name))
+    return bool(_COMPANION.search(file.name)) and any(bare(run) == bare(file) for run in runs)
+
+
+def _may_be_run(recording: Recording) -> bool:
+    """A run whose electrodes all failed is still a run, and its trials are counted as lost."""
+    return "eeg" in recording.kinds or any(map(is_electrode, recording.channels))
+
+
+def _by_entities(files: list[Path]) -> dict[str, list[Run]]:
+    layout: dict[str, list[Run]] = {}
+    for file in files:
+        entities = bids_entities(file) or {}
+        layout.setdefault(f"sub-{entities['sub']}", []).append(Run(file, entities.get("ses", "1")))
+    return layout
+
+
+def pooled_tasks(files: list[Path], runs: list[Recording], options: ReadOptions) -> list[str]:
+    """A notice if runs of several tasks have the classes. ``files`` has the file of each run."""
+    tasks = {
+        entities["task"]
+        for file, run in zip(files, runs, strict=True)
+        if "task" in (entities := bids_entities(file) or {})
+        and any(map(options.is_class, run.labels))
+    }
+    notice = (
+        f"The trials of the tasks {' and '.join(sorted(tasks))} are pooled. "
+        "data=bids data.task=NAME keeps one."
+    )
+    return [notice] * (len(tasks) > 1)
 
 
 class FileTree:
@@ -137,6 +184,8 @@ class FileTree:
         """The runs by the subject that their folder names."""
         if self.root.is_file() or self.root.name.lower().endswith(FOLDER_FORMATS):
             return {self.root.name.split(".")[0] or self.root.name: [Run(self.root)]}
+        if files := bids_files(self.root):
+            return _by_entities(files)
         places = {}
         for file in self._files():
             *above, last = ("", *file.relative_to(self.root).parts[:-1])
@@ -182,7 +231,7 @@ class FileTree:
 
     @cached_property
     def _subjects(self) -> tuple[dict[str, list[Run]], bool]:
-        placed = self._placed()
+        placed = {printable(subject): runs for subject, runs in self._placed().items()}
         inside = self._named_inside(*placed.values()) if len(placed) == 1 else {}
         return (inside, True) if len(inside) > 1 else (placed, False)
 
@@ -203,15 +252,27 @@ class FileTree:
             )
         return notices
 
+    def _parts(self, file: Path, subject: str) -> list[Recording]:
+        """What a file holds of a subject; nothing if it is a companion with other sensors."""
+        if self._subjects[1]:
+            return [part for part in self._ahead[file] if part.subject == subject]
+        try:
+            return self._ahead.pop(file, []) or self._read(file)
+        except InputError:
+            if _is_companion(file, [run.file for run in self.runs[subject]]):
+                return []
+            raise
+
     def recordings(self, subject: str) -> list[Recording]:
         """A subject's runs with their own event codes."""
         recordings, seen = [], dict[Path, tuple[tuple[str, str], np.ndarray]]()
-        is_shared = self._subjects[1]
-        for file, session, class_folder in self.runs[subject]:
-            if is_shared:
-                own = [part for part in self._ahead[file] if part.subject == subject]
-            else:
-                own = self._ahead.pop(file, []) or self._read(file)
+        parts = {run: self._parts(run.file, subject) for run in self.runs[subject]}
+        runs = {run: own for run, own in parts.items() if own and _may_be_run(own[0])}
+        runs = runs or {run: own for run, own in parts.items() if own}
+        files = []
+        for (file, session, class_folder), own in runs.items():
+            files += [file] * len(own)
+            session = printable(session)
             name = session, "/".join(filter(None, (class_folder, own[0].run)))
             start = fingerprint(own)
             # A run that is there twice would be on both sides of a split.
@@ -220,5 +281,7 @@ class FileTree:
                     raise InputError(f"{file} and {twin} are the same run. Keep one of them.")
             seen[file] = name, start
             recordings += [replace(part, session=session, run=name[1]) for part in own]
-        notices = self._notices(self.runs[subject])
+        notices = self._notices([*runs]) + pooled_tasks(files, recordings, self.options)
+        if others := [run.file.name for run in parts if run not in runs]:
+            notices.append(f"Not taken for runs, as they hold no EEG: {', '.join(others[:10])}.")
         return [noted(recording, *notices) for recording in recordings]

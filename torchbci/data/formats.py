@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from torchbci.data.naming import natural_order
+
 
 class Format(NamedTuple):
     """A format's name, and the module and function that read it.
@@ -65,6 +67,7 @@ FORMATS = {
     ".ods": _WORKBOOK,
 }
 FOLDER_FORMATS = (".mff", ".mefd")
+_BIDS_NAME = re.compile(r"(sub-.+)_eeg\.(edf|bdf|vhdr|set|gdf|fif)")
 
 _HEADERS = {
     ".eeg": (".vhdr", ".ahdr"),
@@ -98,6 +101,21 @@ def format_of(path: Path) -> str | None:
 def stem_of(path: Path) -> str:
     """A file's name without its format's suffix."""
     return path.name[: -len(".fif.gz")] if path.name.lower().endswith(".fif.gz") else path.stem
+
+
+def bids_entities(path: Path) -> dict[str, str] | None:
+    """For a recording that is named and placed as in a BIDS tree: its sub, ses, task and so on."""
+    match = _BIDS_NAME.fullmatch(path.name)
+    if not match or path.absolute().parent.name != "eeg":
+        return None
+    return dict(part.partition("-")[::2] for part in match[1].split("_") if "-" in part)
+
+
+def bids_files(root: Path) -> list[Path]:
+    """The recordings of a BIDS tree, or of a subject or session in one. Derivatives are none."""
+    places = ("sub-*/eeg/", "sub-*/ses-*/eeg/", "ses-*/eeg/", "eeg/", "")
+    files = (file for place in places for file in root.glob(f"{place}sub-*_eeg.*"))
+    return sorted(filter(bids_entities, files), key=lambda file: natural_order(file.name))
 
 
 def header_of(path: Path) -> Path:

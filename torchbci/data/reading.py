@@ -12,11 +12,20 @@ from typing import Any
 
 import numpy as np
 
-from torchbci.data.events import EventMap, Events, code_counts, code_key, list_codes, shortened
+from torchbci.data.events import (
+    EventMap,
+    Events,
+    code_counts,
+    code_key,
+    codes_found,
+    list_codes,
+    shortened,
+)
 from torchbci.data.formats import (
     FOLDER_FORMATS,
     FORMATS,
     asked_events_file,
+    bids_entities,
     header_of,
     listing,
     stem_of,
@@ -35,6 +44,7 @@ from torchbci.data.readers.options import ReadOptions
 from torchbci.data.readers.variables import flattened
 from torchbci.data.recording import Recording, noted
 from torchbci.errors import InputError, call_checked, nearest
+from torchbci.text import printable
 
 _LONGEST_CAUSE = 300
 _LONGEST_TRIAL = 30
@@ -43,6 +53,11 @@ _LONGEST_TRIAL = 30
 def existing(path: str | Path) -> Path:
     """Check that a path is there, and else name those that resemble it."""
     path = Path(path).expanduser()
+    if path.is_symlink() and not path.exists():
+        raise InputError(
+            f"{path} is a link to a file that is not there. In a DataLad or git-annex copy, fetch "
+            "it with datalad get."
+        )
     if not path.exists():
         siblings = [file.name for file in path.parent.iterdir()] if path.parent.is_dir() else []
         raise InputError(f"{path} does not exist.{nearest(path.name, siblings)}")
@@ -110,6 +125,8 @@ def read_file(
         )
     own, notices = FORMATS[suffix], list[str]()
     reader = getattr(import_module(f"torchbci.data.readers.{own.module}"), own.function)
+    if bids_entities(path):
+        reader, siblings = import_module("torchbci.data.readers.bids").read_bids, {}
     second = _second_file(path, options, siblings, notices)
     with blaming(path):
         if own.module == "arrays":
@@ -119,7 +136,7 @@ def read_file(
     return [
         replace(
             noted(recording, *notices),
-            run=stem_of(path),
+            run=printable(stem_of(path)),
             layout=f"{recording.layout} ({own.name})" if recording.layout else own.name,
         )
         for recording in recordings
@@ -142,7 +159,16 @@ def class_in_name(name: str, wanted: EventMap) -> str | None:
     return found.popitem()[1] if len(found) == 1 else None
 
 
-def _labelled_by_name(recordings: Sequence[Recording], wanted: EventMap) -> list[Recording]:
+def _first_time(recording: Recording) -> float:
+    """Where a file of one trial has a time column that starts before zero, zero is the cue."""
+    first = 0.0 if recording.stamps is None else float(recording.stamps[0])
+    is_before_cue = -recording.signal.shape[1] / recording.sfreq < first < 0
+    return round(first * recording.sfreq) / recording.sfreq if is_before_cue else 0.0
+
+
+def _labelled_by_name(
+    recordings: Sequence[Recording], wanted: EventMap, tmin: float | None
+) -> list[Recording]:
     """Where no file has an event of a class, each whose name has a class is of that class."""
     codes = {run: class_in_name(run, wanted) for run in {r.run for r in recordings}}
     if any(map(wanted.name, code_counts(recordings))) or not any(codes.values()):
@@ -158,7 +184,7 @@ def _labelled_by_name(recordings: Sequence[Recording], wanted: EventMap) -> list
     if all(recording.extent for recording in named):
         named = [replace(r, onsets=(-r.extent[0],)) for r in named if r.extent]
     else:
-        named = as_trials(named, 0.0)
+        named = as_trials(named, [_first_time(r) for r in named] if tmin is None else tmin)
         if max(r.signal.shape[1] / r.sfreq for r in named) > _LONGEST_TRIAL:
             notices.append(
                 "Each file is one trial, however long. List more cues in an events file."
@@ -183,15 +209,21 @@ def with_classes(
 ) -> list[Recording]:
     """Replace event codes by class names. Trials stored already cut may keep their own labels."""
     if (wanted := options.event_map) is not None:
-        recordings = _labelled_by_name(recordings, wanted)
+        recordings = _labelled_by_name(recordings, wanted, options.tmin)
+        wanted, rivals = wanted.for_one_kind(recordings)
         wanted.check_present(recordings, every_class)
-        named = wanted.apply(recordings)
-        return [*named[:-1], noted(named[-1], *_unused_notices(recordings, wanted))]
+        named, notices = wanted.apply(recordings), _unused_notices(recordings, wanted)
+        if rivals:
+            notices.append(
+                f"Not taken for cues, as markers of another kind have these codes too: "
+                f"{', '.join(rivals)}. To use them, name them in full in data.events."
+            )
+        return [*named[:-1], noted(named[-1], *notices)]
     if all(recording.extent for recording in recordings):
         return list(recordings)
     raise InputError(
         "Say which event codes are the classes, as in data.events={left:769,right:770}. "
-        f"Codes found: {list_codes(code_counts(recordings))}."
+        + codes_found(recordings)
     )
 
 
@@ -231,6 +263,11 @@ def read(
         arrays = flattened(
             {"signal": source} | ({} if labels is None else {"labels": list(labels)})
         )
-        axes = settings.axes or (TRIAL_AXES if np.ndim(source) == 3 else None)
+        if "signal" not in arrays:
+            raise InputError(
+                f"Cannot read a {type(source).__name__} of this form. Give a path, an MNE object "
+                "or numbers; in a list, trials may differ in length but not in their channels."
+            )
+        axes = settings.axes or (TRIAL_AXES if arrays["signal"].ndim == 3 else None)
         recordings = from_arrays(EventList(arrays, ""), replace(settings, axes=axes), second)
     return with_classes(recordings, settings, every_class=False)

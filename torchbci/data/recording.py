@@ -8,10 +8,13 @@ import numpy as np
 
 from torchbci.channels import find_channels
 from torchbci.errors import InputError
+from torchbci.text import printable
 
 ChannelKind = Literal["eeg", "eog", "other"]
 # An event: its time in seconds, and its code.
 Cue = tuple[float, str]
+
+_DECADE = 3e8  # seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,16 +91,26 @@ def noted(recording: Recording, *notices: str) -> Recording:
     return replace(recording, notices=(*recording.notices, *notices))
 
 
+def _clock_notices(cues: Sequence[Cue], seconds: float) -> list[str]:
+    """Events that lie further from a recording than it is long were timed by another clock."""
+    far = [onset for onset, _ in cues if seconds * 1.5 < abs(onset - seconds / 2) < np.inf]
+    if 2 * len(far) < len(cues) or len(far) < 2:
+        return []
+    clock = ", such as Unix time," if abs(far[0]) > _DECADE else ""
+    side = "after" if far[0] > 0 else "before"
+    return [f"Those events lie far {side} the signal: another clock{clock} seems to time them."]
+
+
 def with_cues(recording: Recording, cues: Iterable[Cue]) -> Recording:
     """A recording with these events in place of its own. Those outside it cost a notice."""
     given = list(cues)
-    cues = [cue for cue in given if np.isfinite(cue[0])]
+    cues = [(onset, printable(code)) for onset, code in given if not np.isnan(onset)]
     if untimed := len(given) - len(cues):
         recording = noted(recording, f"Skipped {untimed} event(s) whose time is not a number.")
     rate, samples = recording.sfreq, recording.signal.shape[1]
     inside = sorted(cue for cue in cues if -0.5 <= cue[0] * rate < samples)
     if outside := len(cues) - len(inside):
-        recording = noted(recording, outside_notice(outside))
+        recording = noted(recording, outside_notice(outside), *_clock_notices(cues, samples / rate))
     onsets, labels = zip(*inside, strict=True) if inside else ((), ())
     return replace(recording, onsets=tuple(map(float, onsets)), labels=labels)
 

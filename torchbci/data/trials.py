@@ -11,6 +11,10 @@ from torch import Tensor
 
 from torchbci.core.info import SignalInfo
 from torchbci.core.runs import Runs
+from torchbci.text import printable
+
+# A column of the table where stored trials share samples: those that do have one number.
+GROUP = "group"
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +26,8 @@ class Trials:
 
     Args:
         runs: the continuous signals in microvolts: the EEG channels, then the EOG channels
-        table: a row for each trial: subject, session, run, onset (s) and label (None if unknown)
+        table: a row for each trial: subject, session, run, onset (s) and label (None if unknown).
+            Where stored trials share samples, a column "group" gives them a common number.
         classes: the class names, in the order of their indices
         channels: the names of the EEG channels
         eog: the names of the EOG channels
@@ -111,6 +116,5 @@ class Trials:
 
 def remarks(dropped: Mapping[str, int], notices: Sequence[str]) -> list[str]:
     """What the user should hear about some trials."""
-    return [f"Dropped {count} trial(s): {reason}." for reason, count in dropped.items()] + [
-        *notices
-    ]
+    counted = [f"Dropped {count} trial(s): {reason}." for reason, count in dropped.items()]
+    return list(map(printable, [*counted, *notices]))

@@ -177,7 +177,8 @@ def usable_channels(
     ]
     if lost >= set(eeg):
         first = runs[0][0]
-        found = " ".join(said) or f"Run {first.run} has {', '.join(first.channels[:20])}."
+        found = " ".join(said) or f"Run {first.run} has {shown(first.channels)}."
+        found = " ".join([found, *(notice for notice in first.notices if "type EEG" in notice)])
         raise InputError(
             f"There is no EEG channel that varies in every run. {found} "
             "data.channels names those to use."

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from torchbci.channels import channel_key
+from torchbci.channels import present
 from torchbci.errors import InputError
 from torchbci.modules.spatial import PickChannels
 
@@ -34,9 +34,7 @@ class DropChannels(PickChannels):
 
     def _configure(self) -> None:
         if self.channels is not None:
-            gone = set(map(channel_key, self.names))
-            self.index = [
-                k for k, name in enumerate(self.channels) if channel_key(name) not in gone
-            ]
+            gone = present(self.channels, self.names)
+            self.index = [k for k, name in enumerate(self.channels) if name not in gone]
             if not self.index:
                 raise InputError(f"Without {', '.join(self.names)} no channel is left.")

@@ -139,7 +139,7 @@ def test_a_marker_that_nearly_matches_a_class_is_pointed_out(slip, tmp_path):
 
 
 def test_no_row_is_dropped_without_a_word(tmp_path):
-    found = trials(tmp_path, f"{HEADER}\ns,uV,uV,uV,uV,code\n{BODY}# end\n63.0,1.5,2")
+    found = trials(tmp_path, f"{HEADER}\ns,uV,uV,uV,uV,code\nday one\n{BODY}# end\n63.0,1.5,2")
     assert found.notices[:3] == (
         "Skipped 1 comment line(s) among the samples.",
         "Skipped 1 line(s) below the header.",

@@ -4,7 +4,7 @@ import re
 import struct
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,12 +16,13 @@ import numpy as np
 from torchbci import fixes
 from torchbci.channels import present
 from torchbci.data.readers.from_mne import from_epochs, from_raw
-from torchbci.data.readers.headers import check_header
+from torchbci.data.readers.headers import check_header, stated_units
 from torchbci.data.readers.matlab import check_mat
 from torchbci.data.readers.options import ReadOptions
 from torchbci.data.readers.roles import kind_by_name
 from torchbci.data.recording import Recording, noted, outside_notice
 from torchbci.errors import InputError
+from torchbci.text import decode
 
 _NEEDED = {".mff": "mffpy", ".cdt": "curryreader", ".dap": "curryreader"}
 _CNT_HEADER, _CNT_CHANNEL, _CNT_CHANNEL_COUNT = 900, 75, 370
@@ -63,16 +64,32 @@ def _open_cnt(path: Path, notices: list[str]) -> Any:
         return mne.io.read_raw_cnt(path, data_format=f"int{bits}")
 
 
-def _open_raw(path: Path, **settings: Any) -> Any:
+def _open_raw(path: Path, encoding: str | None, notices: list[str], **settings: Any) -> Any:
+    """``encoding`` is that of an EDF or BDF file's annotations, which ought to be UTF-8."""
+    if encoding is not None and path.suffix.lower() in (".edf", ".bdf"):
+        decode(b"known?", encoding)
+        settings["encoding"] = encoding
     try:
         return mne.io.read_raw(path, **settings)
     except Exception as error:
         if not isinstance(error.__cause__, UnicodeDecodeError):
             raise
-        return mne.io.read_raw(path, encoding="latin1", **settings)
+        notices.append(
+            f"The events are not {encoding or 'UTF-8'} text, and were read as Latin-1. "
+            "data.encoding overrides."
+        )
+        return mne.io.read_raw(path, **(settings | {"encoding": "latin1"}))
 
 
-def _open(path: Path, notices: list[str]) -> Any:
+def _decoded_name(name: str, encoding: str | None) -> str:
+    """MNE reads the names in an EDF or BDF header as Latin-1."""
+    try:
+        return name.encode("latin-1").decode(encoding or "utf-8")
+    except UnicodeError:
+        return name
+
+
+def _open(path: Path, encoding: str | None, notices: list[str]) -> Any:
     suffix = path.suffix.lower()
     _require(_NEEDED.get(suffix))
     if suffix == ".set":
@@ -87,7 +104,7 @@ def _open(path: Path, notices: list[str]) -> Any:
         return _open_cnt(path, notices)
     if suffix == ".raw":
         return mne.io.read_raw_egi(path)
-    return _open_raw(path, **({"ch_type": "eeg"} if suffix == ".data" else {}))
+    return _open_raw(path, encoding, notices, **({"ch_type": "eeg"} if suffix == ".data" else {}))
 
 
 def _by_rate(path: Path, raw: Any, options: ReadOptions, notices: list[str]) -> list[Any]:
@@ -109,18 +126,38 @@ def _by_rate(path: Path, raw: Any, options: ReadOptions, notices: list[str]) -> 
     counts = Counter(rates[name] for name in eeg)
     order = sorted(set(rates.values()), key=lambda rate: (-counts[rate], -rate))
     return [
-        _open_raw(path, include=[n for n in rates if rates[n] == rate], exclude_after_unique=True)
-        for rate in order
+        _open_raw(path, options.encoding, [], include=names, exclude_after_unique=True)
+        for names in ([name for name in rates if rates[name] == rate] for rate in order)
     ]
 
 
-def read_with_mne(path: Path, options: ReadOptions) -> list[Recording]:
-    """A continuous recording, or the epochs of a FIF or EEGLAB file."""
+def read_with_mne(
+    path: Path,
+    options: ReadOptions,
+    prepare: Callable[[Any], None] = lambda raw: None,
+    markers: bool = True,
+) -> list[Recording]:
+    """A continuous recording, or the epochs of a FIF or EEGLAB file.
+
+    Args:
+        prepare: adds to the MNE object what other files say of it
+        markers: whether events are read from marker channels too
+    """
     notices = check_header(path)
     with watching_mne(notices):
-        content = _open(path, notices)
+        content = _open(path, options.encoding, notices)
         if isinstance(content, mne.BaseEpochs):
+            prepare(content)
             return from_epochs(content, options)
-        raw, *other_rates = _by_rate(path, content, options, notices)
-        recording = from_raw(raw, options, other_rates=other_rates)
+        stated = stated_units(path)
+        known = dict(zip(content.ch_names, stated, strict=False))
+        parts, units = _by_rate(path, content, options, notices), {}
+        for part in parts:
+            own = [known.get(name, "") for name in part.ch_names]
+            if path.suffix.lower() in (".edf", ".bdf") and not "".join(part.ch_names).isascii():
+                part.rename_channels(lambda name: _decoded_name(name, options.encoding))
+            prepare(part)
+            units |= dict(zip(part.ch_names, own, strict=True))
+        units = units if len(stated) == len(content.ch_names) else {}
+        recording = from_raw(parts[0], options, markers, parts[1:], units)
     return [noted(recording, *notices)]

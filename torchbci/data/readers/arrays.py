@@ -1,6 +1,5 @@
 """Signals in arrays, continuous or cut into trials: in memory, or in MAT, NPZ, NPY and HDF5."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import permutations
@@ -12,67 +11,20 @@ import pandas as pd
 from torchbci.data.limits import MOST_CHANNELS, check_size
 from torchbci.data.readers.array_labels import channel_names, trial_labels
 from torchbci.data.readers.array_layouts import recognise_arrays
+from torchbci.data.readers.array_signals import signal_key, stated_rate, stated_starts
 from torchbci.data.readers.cut import cut_trials, with_subjects
 from torchbci.data.readers.delimited import Table
 from torchbci.data.readers.event_lists import EventList, asked_key, with_event_list
 from torchbci.data.readers.options import ReadOptions
-from torchbci.data.readers.roles import MARKER_NAME, SUBJECT_NAME, TIME_NAME
+from torchbci.data.readers.roles import SUBJECT_NAME, TIME_NAME
 from torchbci.data.readers.text_tables import from_table
-from torchbci.data.readers.variables import Arrays, last_name, load_variables, named, shapes
+from torchbci.data.readers.variables import Arrays, last_name, load_variables, named
 from torchbci.data.recording import Recording
-from torchbci.errors import InputError, unknown
+from torchbci.errors import InputError
 
 TRIAL_AXES = ("trials", "channels", "times")
 
-_RATE_KEY = re.compile(r"sfreq|fs|srate|samp(le|ling)?_?(rate|freq(uency)?)|fsample")
 _MOST_USUAL_CHANNELS = 256
-_FEWEST_CONTINUOUS_SAMPLES = 64
-
-
-def _signal_key(arrays: Arrays, key: str | None) -> str:
-    """The array of trials, or else the continuous one, unless another is about as large."""
-    signals = {k: a for k, a in arrays.items() if a.ndim in (2, 3) and a.dtype.kind in "iuf"}
-    if key is not None:
-        if key not in signals:
-            raise unknown("data.signal_key", key, signals)
-        return key
-    long = [
-        k for k, a in signals.items() if a.ndim == 3 or max(a.shape) >= _FEWEST_CONTINUOUS_SAMPLES
-    ]
-    # A name such as "y" is that of one-hot labels, unless there is nothing else.
-    unmarked = [k for k in long if signals[k].ndim == 3 or not MARKER_NAME.search(last_name(k))]
-    sizes = {k: signals[k].size for k in unmarked or long}
-    large = [k for k, size in sizes.items() if 10 * size >= max(sizes.values())]
-    has_trials = any(signals[k].ndim == 3 for k in large)
-    keys = [k for k in sizes if signals[k].ndim == 3] if has_trials else large
-    if len(keys) != 1:
-        mend = (
-            "Choose one with data.signal_key"
-            if keys
-            else "Save trials x channels x times, or name the data set, as in data=bci4_2a"
-        )
-        raise InputError(f"Expected one array with the signal, found {shapes(arrays)}. {mend}.")
-    return keys[0]
-
-
-def _stated_rate(arrays: Arrays) -> float | None:
-    numbers = [arrays[key] for key in named(arrays, _RATE_KEY) if arrays[key].dtype.kind in "iuf"]
-    rates = {float(rate) for array in numbers for rate in np.unique(array)[:2]}
-    return rates.pop() if len(rates) == 1 else None
-
-
-def _stated_start(arrays: Arrays, times: int, sfreq: float) -> float:
-    """The time of the first sample, from ``tmin`` or from a vector of times in seconds."""
-    for key in named(arrays, "tmin|times?"):
-        if (array := arrays[key]).dtype.kind in "if" and array.shape in ((), (times,)):
-            is_tmin = array.ndim == 0 and key.lower().endswith("tmin")
-            if is_tmin or (
-                array.size > 1
-                and np.isclose(np.diff(array).mean() * sfreq, 1, 0.01)
-                and array[0] < 0
-            ):
-                return float(array.flat[0])
-    return 0.0
 
 
 def _axis_order(
@@ -107,7 +59,7 @@ def _from_trials(
             labels = trial_labels(listed.arrays, x.shape, key, options, notices)
             if labels is not None and listed.title:
                 notices.append(f"The labels are read from {listed.title}.")
-    sfreq, names = options.rate(_stated_rate(arrays), notices), channel_names(arrays, options)
+    sfreq, names = options.rate(stated_rate(arrays), notices), channel_names(arrays, options)
     if options.axes is None:
         known = names or options.channel_names
         width = len(known) if known else options.usual_channels
@@ -118,7 +70,11 @@ def _from_trials(
     if labels is not None and len(labels) != len(x):
         raise InputError(f"It has {len(x)} trials but {len(labels)} labels.")
     names = names or [f"ch{number + 1}" for number in range(x.shape[1])]
-    tmin = _stated_start(arrays, x.shape[2], sfreq) if options.tmin is None else options.tmin
+    tmin = (
+        stated_starts(arrays, len(x), x.shape[2], sfreq, notices)
+        if options.tmin is None
+        else options.tmin
+    )
     places = np.arange(len(x)) * x.shape[2] + arrays.get("first_sample", 0)
     trials = cut_trials(
         x, labels or [None] * len(x), sfreq, tmin, names, None, "uV", options, places
@@ -151,7 +107,7 @@ def _from_continuous(
             and TIME_NAME.search(last_name(own))
         ):
             frame[last_name(own)] = array
-    if (stated := _stated_rate(arrays)) is not None:
+    if (stated := stated_rate(arrays)) is not None:
         options = replace(options, sfreq=options.rate(stated, notices))
     is_listed = any(asked_key(listed, options) for listed in lists)
     table = Table(frame, has_header=names is not None, notices=tuple(notices))
@@ -177,7 +133,7 @@ def from_arrays(
         if "signal" in plain:
             options = replace(options, signal_key="signal", axes=TRIAL_AXES)
     lists = [own] if second is None else [second, own] if options.events_file else [own, second]
-    key = _signal_key(own.arrays, options.signal_key)
+    key = signal_key(own.arrays, options.signal_key)
     if arrays[key].ndim == 3 and len(options.axes or TRIAL_AXES) != 3:
         raise InputError(f"data.axes must name the three axes of {key} {arrays[key].shape}.")
     read = _from_trials if arrays[key].ndim == 3 else _from_continuous

@@ -12,19 +12,31 @@ from torchbci.data.readers.quality import cleaned
 from torchbci.data.recording import ChannelKind, Recording, all_eeg
 from torchbci.errors import InputError
 
+Starts = float | Sequence[float] | np.ndarray
 
-def as_trials(parts: Sequence[Recording], tmin: float) -> list[Recording]:
-    """Put a cue in each, and give all the span that nearly all have: the rest will be dropped."""
+
+def as_trials(parts: Sequence[Recording], tmin: Starts) -> list[Recording]:
+    """Put a cue in each, and give all the span that nearly all have: the rest will be dropped.
+
+    ``tmin`` is the time from the cue of the first sample, for all trials or for each.
+    """
+    starts = np.broadcast_to(np.asarray(tmin, float), len(parts))
     seconds = np.array([part.signal.shape[1] / part.sfreq for part in parts])
-    extent = (tmin, tmin + float(seconds[seconds >= 0.9 * np.median(seconds)].min()))
-    return [replace(part, onsets=(-tmin,), extent=extent, stamps=None) for part in parts]
+    extent = (
+        float(starts.max()),
+        float((starts + seconds)[seconds >= 0.9 * np.median(seconds)].min()),
+    )
+    return [
+        replace(part, onsets=(-start,), extent=extent, stamps=None)
+        for part, start in zip(parts, starts.tolist(), strict=True)
+    ]
 
 
 def parted(
     whole: Recording,
     starts: np.ndarray,
     labels: Sequence[str | None],
-    tmin: float,
+    tmin: Starts,
     places: np.ndarray | None = None,
 ) -> list[Recording]:
     """Part trials that stand one after another. ``places`` are their first samples in their run."""
@@ -37,11 +49,18 @@ def parted(
     return as_trials(parts, tmin)
 
 
+def _lengths(x: np.ndarray) -> np.ndarray:
+    """Each trial's samples. Where most trials end in NaN, that is padding and not a gap."""
+    if np.isnan(x[..., -1]).all(1).mean() < 0.5:
+        return np.full(len(x), x.shape[2])
+    return x.shape[2] - np.isnan(x).all(1)[:, ::-1].argmin(1)
+
+
 def cut_trials(
     x: np.ndarray,
     labels: Sequence[str | None],
     sfreq: float,
-    tmin: float,
+    tmin: Starts,
     channels: Sequence[str],
     kinds: Sequence[ChannelKind] | None,
     unit: str,
@@ -54,9 +73,13 @@ def cut_trials(
         raise InputError(f"It holds no samples: the signal's shape is {x.shape}.")
     check_size(x.shape[1], len(x) * x.shape[2])
     kinds = kinds or all_eeg(len(channels))
-    whole = Recording(np.concatenate(x, -1, dtype=np.float64), sfreq, tuple(channels), tuple(kinds))
+    lengths = _lengths(x)
+    trials = [trial[:, :length] for trial, length in zip(x, lengths, strict=True)]
+    whole = Recording(
+        np.concatenate(trials, -1, dtype=np.float64), sfreq, tuple(channels), tuple(kinds)
+    )
     whole = cleaned(replace(whole, bads=tuple(bads)), unit, options, vouched=True)
-    return parted(whole, np.arange(len(x)) * x.shape[2], labels, tmin, places)
+    return parted(whole, np.cumsum(lengths) - lengths, labels, tmin, places)
 
 
 def with_subjects(trials: Sequence[Recording], subjects: Iterable[object]) -> list[Recording]:

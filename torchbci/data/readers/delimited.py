@@ -15,6 +15,7 @@ from torchbci.data.events import shortened
 from torchbci.data.limits import MOST_COLUMNS, MOST_TEXT_BYTES, check_size
 from torchbci.data.readers.options import ReadOptions
 from torchbci.data.readers.roles import kind_by_name
+from torchbci.data.readers.units import voltage_unit
 from torchbci.errors import InputError
 from torchbci.text import decode
 
@@ -35,7 +36,10 @@ _LINES_SAMPLED = 500
 
 
 class Table(NamedTuple):
-    """Columns with stripped names, the text above them, and each row's line in the file."""
+    """Columns with stripped names, the text above them, and each row's line in the file.
+
+    ``units`` has a cell for each column where a row of units stands below the header.
+    """
 
     frame: pd.DataFrame
     preamble: str = ""
@@ -43,6 +47,7 @@ class Table(NamedTuple):
     line_numbers: Sequence[int] = ()
     notices: tuple[str, ...] = ()
     path: Path | None = None
+    units: tuple[str, ...] = ()
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -75,6 +80,10 @@ def _numbers_columns(cells: Sequence[str]) -> bool:
     return len(numbers) > 1 and numbers in counted
 
 
+def _is_units(cells: Sequence[str]) -> bool:
+    return sum(voltage_unit(cell) is not None for cell in cells) > 1
+
+
 def _header(above: Sequence[Line], delimiter: str, width: int) -> tuple[int, list[str]] | None:
     """The last row above the data that names most columns; a comment only if no other row does."""
     comments_first = sorted(above, key=lambda line: not line[1].startswith(("#", "%")))
@@ -85,9 +94,9 @@ def _header(above: Sequence[Line], delimiter: str, width: int) -> tuple[int, lis
         if abs(len(cells) - width) <= 1 and 2 * len(counts) > width and not is_title:
             if len(cells) < width and delimiter == _WHITESPACE:
                 break
-            twice = sorted(c for c, n in counts.items() if n > 1 and kind_by_name(c) != "other")
-            if twice and all(re.fullmatch(r"[\[(]?[mµμun]?V[\])]?", cell) for cell in twice):
+            if _is_units(cells):
                 continue
+            twice = sorted(c for c, n in counts.items() if n > 1 and kind_by_name(c) != "other")
             if twice:
                 raise InputError(
                     f"The column name {shortened(twice[0])!r} stands twice in the header."
@@ -226,12 +235,15 @@ def parse_table(text: str, decimal: str | None = None) -> Table:
     above = [line for line in lines if line[0] < rows[0][0]]
     header_line, header = _header(above, delimiter, width) or (0, None)
 
+    below = [_cells(line, delimiter) for number, line in above if 0 < header_line < number]
+    units = next(filter(_is_units, below), [])
+
     footer = _footer(rows, delimiter)
     notices = [
         f"Skipped {count} {what}."
         for what, count in (
             ("comment line(s) among the samples", len(lines) - len(above) - len(rows)),
-            ("line(s) below the header", sum(0 < header_line < number for number, _ in above)),
+            ("line(s) below the header", len(below) - bool(units)),
             ("line(s) of text or totals at the end", footer),
         )
         if count
@@ -251,7 +263,8 @@ def parse_table(text: str, decimal: str | None = None) -> Table:
             raise InputError(f"The header names {len(header)} columns, but the rows have {width}.")
         frame.columns = [n or f"unnamed{k + 1}" for k, n in enumerate([*header, ""][:widest])]
     preamble = "\n".join(line for number, line in above if number != header_line)
-    return Table(frame, preamble, header is not None, [n for n, _ in rows], tuple(notices))
+    numbers, units = [number for number, _ in rows], [*units, *[""] * widest][: frame.shape[1]]
+    return Table(frame, preamble, header is not None, numbers, tuple(notices), units=tuple(units))
 
 
 def parse_list(text: str, decimal: str | None = None) -> Table:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from torchbci.data.events import code_counts, list_codes
 from torchbci.data.readers.array_labels import as_vector, codes_of, trial_labels, with_class_names
-from torchbci.data.readers.clock import UNITS, samples_at, seconds_in
+from torchbci.data.readers.clock import UNITS, seconds_in
 from torchbci.data.readers.delimited import parse_list, read_text
 from torchbci.data.readers.markers import (
     BY_NAME,
@@ -20,10 +20,12 @@ from torchbci.data.readers.markers import (
     changes_rarely,
     choose,
     marker_cues,
+    onsets_at,
 )
 from torchbci.data.readers.options import ReadOptions
 from torchbci.data.readers.roles import MARKER_NAME, STATE_NAME
 from torchbci.data.readers.table_markers import numbers_of
+from torchbci.data.readers.triggers import PORT_NAME
 from torchbci.data.readers.variables import Arrays, last_name, load_variables, shapes
 from torchbci.data.recording import Recording, cues_of, noted, with_cues
 from torchbci.data.suggestions import likely_classes
@@ -124,8 +126,9 @@ def _readings(
         # On a clock that starts at zero, numbers of samples would also fit as milliseconds.
         is_seconds = in_seconds or abs(recording.stamps[0]) < 1
         for unit in (1e-3,) if in_ms else (1.0,) if is_seconds else UNITS:
-            onsets = samples_at(recording.stamps, values * unit, rate) / rate
-            if len(values) < 2 or np.nanmax([0, *np.abs(np.diff(onsets))]) > 0.1:
+            onsets = onsets_at(recording.stamps, values * unit, rate)
+            inside = onsets[(onsets >= 0) & (onsets * rate < len(recording.stamps))]
+            if len(values) < 2 or np.abs(np.diff(inside)).max(initial=0) > 0.1:
                 yield "on the recording's clock", onsets
                 break
     if not is_text:
@@ -167,7 +170,8 @@ def _sources(
         if len(values) != recording.signal.shape[1]:
             groups.setdefault((key.rpartition(".")[0], len(values)), {})[key] = values
         elif changes_rarely(values) and not STATE_NAME.search(last_name(key)):
-            cues = marker_cues(values, options, recording.sfreq)
+            is_port = bool(PORT_NAME.search(last_name(key)))
+            cues = marker_cues(values, options, recording.sfreq, is_port)
             yield Source(key, cues, BY_NAME if _WHAT.search(last_name(key)) else BY_SHAPE), ""
     for group in groups.values():
         if (placed := _placed(group, recording, listed.first_sample)) is None:

@@ -1,6 +1,6 @@
 """MNE's Raw and Epochs objects."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -16,26 +16,49 @@ from torchbci.data.readers.layouts import Layout, aliases, matches, recognise_ch
 from torchbci.data.readers.markers import (
     BY_LAYOUT,
     BY_NAME,
+    NOTES,
     Source,
     changes_rarely,
     chosen_cues,
+    joined_with_notes,
     marker_cues,
 )
 from torchbci.data.readers.options import ReadOptions
 from torchbci.data.readers.quality import cleaned
 from torchbci.data.readers.roles import COUNTER_NAME, MARKER_NAME
-from torchbci.data.recording import ChannelKind, Recording, with_cues
+from torchbci.data.readers.triggers import PORT_NAME
+from torchbci.data.readers.units import is_other_quantity, microvolts_in, voltage_unit
+from torchbci.data.recording import ChannelKind, Recording, noted, with_cues
 from torchbci.errors import InputError
 
 _KINDS: dict[str, ChannelKind] = {"eeg": "eeg", "csd": "eeg", "eog": "eog"}
+# Where a file has no channel of the type EEG, the first of these types that it has stands in.
+_STAND_INS = ("ecog", "seeg", "dbs", "misc")
 # These hold the sum of the trigger lines, each of which may also be a channel of its own.
 _SUMMED_TRIGGERS = ("STI 014", "STI101")
 _BIOSEMI_TRIGGERS, _BIOSEMI_HIGH_BYTE, _BIOSEMI_NEW_EPOCH = 0xFFFF, 0xFF00, 0x10000
 
 
-def _kinds(info: Any) -> tuple[ChannelKind, ...]:
+def _kinds(info: Any, units: Mapping[str, str], notices: list[str]) -> tuple[ChannelKind, ...]:
+    """A stated unit tells what a channel measures, where MNE does not know its spelling."""
+    types = dict(zip(info["ch_names"], info.get_channel_types(), strict=True))
+    for name, unit in units.items():
+        if types.get(name) == "misc" and voltage_unit(unit):
+            types[name] = "eeg"
+        elif types.get(name) == "eeg" and is_other_quantity(unit) and not is_electrode(name):
+            types[name] = "no voltage"
+    kinds = dict(_KINDS)
+    if not {"eeg", "csd"} & {*types.values()}:
+        if stand_in := next((kind for kind in _STAND_INS if kind in types.values()), None):
+            kinds[stand_in] = "eeg"
+        found = f"No channel has the type EEG, only {', '.join(sorted({*types.values()}))}"
+        notices.append(f"{found}. Those of {stand_in} are read." if stand_in else f"{found}.")
+    return tuple("other" if n in info["bads"] else kinds.get(t, "other") for n, t in types.items())
+
+
+def _bads(info: Any) -> list[str]:
     types = zip(info["ch_names"], info.get_channel_types(), strict=True)
-    return tuple("other" if n in info["bads"] else _KINDS.get(kind, "other") for n, kind in types)
+    return [name for name, kind in types if name in info["bads"] and kind in (*_KINDS, *_STAND_INS)]
 
 
 def _biosemi_codes(status: np.ndarray, options: ReadOptions) -> np.ndarray:
@@ -68,7 +91,8 @@ def channel_sources(
             codes = values.round().astype(np.int64)
             codes = _biosemi_codes(codes, options) if name == "Status" else codes
             if np.abs(values - values.round()).max() < 0.2 and changes_rarely(codes):
-                cues = marker_cues(codes, options, sfreq)
+                is_port = name in stimuli or bool(PORT_NAME.search(key))
+                cues = marker_cues(codes, options, sfreq, is_port, notices)
             else:
                 notices.append(f"{name} varies like a voltage, so no events are read from it.")
         is_main = matches(layout.markers, name) or name in _SUMMED_TRIGGERS
@@ -85,7 +109,23 @@ def _stored_scale(raw: Any) -> Any:
             "This version of MNE does not tell how it scaled the file's numbers, so data.unit "
             "cannot name their unit. Leave data.unit out, or install an earlier MNE."
         )
-    return 1e-6 if type(raw).__name__ in ("RawBrainVision", "RawEEGLAB") else 1.0
+    if type(raw).__name__ == "RawBrainVision":
+        return np.array([[channel["range"]] for channel in raw.info["chs"]])
+    return 1e-6 if type(raw).__name__ == "RawEEGLAB" else 1.0
+
+
+def _scaled(raw: Any, data: np.ndarray, units: Mapping[str, str], options: ReadOptions) -> Any:
+    """The file's own numbers if the user names their unit, else volts by each channel's unit."""
+    if options.unit is not None:
+        return data / _stored_scale(raw)
+    stated = [units.get(name) for name in raw.ch_names]
+    is_told = fixes.has_header(raw) or type(raw).__name__ == "RawBrainVision"
+    if not (is_told and any(map(voltage_unit, stated))):
+        return data
+    factors = 1e-6 * microvolts_in(stated, "V")[:, None] / _stored_scale(raw)
+    wrong = ~np.isclose(factors[:, 0], 1)
+    data[wrong] *= factors[wrong]
+    return data
 
 
 def _gaps(raw: Any, data: np.ndarray) -> tuple[list[slice], int]:
@@ -109,12 +149,17 @@ def _gaps(raw: Any, data: np.ndarray) -> tuple[list[slice], int]:
 
 
 def from_raw(
-    raw: Any, options: ReadOptions, markers: bool = True, other_rates: Sequence[Any] = ()
+    raw: Any,
+    options: ReadOptions,
+    markers: bool = True,
+    other_rates: Sequence[Any] = (),
+    units: Mapping[str, str] | None = None,
 ) -> Recording:
     """Events come from annotations and one marker channel; "BAD" spans and pauses become gaps.
 
     Args:
         other_rates: a Raw for each further rate in the same file
+        units: each channel's unit as the file spells it
     """
     check_size(len(raw.ch_names), raw.n_times)
     notices: list[str] = []
@@ -139,8 +184,8 @@ def from_raw(
             notices.append(
                 f"Stored at {rate:g} Hz, and read at the EEG's {sfreq:g} Hz: {names_there}."
             )
-        blocks.append(data if options.unit is None else data / _stored_scale(part))
-        for kind in _kinds(part.info):
+        blocks.append(_scaled(part, data, units or {}, options))
+        for kind in _kinds(part.info, units or {}, notices if part is raw else []):
             name = names[len(kinds)]
             is_eeg = layout.is_channel(name) and (part is raw or is_electrode(name))
             kinds.append(kind if is_eeg or "eog" in channel_key(name) else "other")
@@ -148,7 +193,8 @@ def from_raw(
     for gap in gaps:
         signal[:, gap] = np.nan
     notices += [pause_notice(pauses)] * bool(pauses)
-    cues += chosen_cues(sources, options, notices) if markers else []
+    if markers and options.label_columns != [NOTES]:
+        cues = joined_with_notes(cues, chosen_cues(sources, options, notices), options)
     recording = Recording(
         signal,
         sfreq,
@@ -157,6 +203,7 @@ def from_raw(
         notices=tuple(notices),
         layout=layout.name,
         aliases=aliases(own, names),
+        bads=tuple(names[own.index(name)] for name in _bads(raw.info)),
     )
     return with_cues(cleaned(recording, "V", options, vouched=layout.eeg is not None), cues)
 
@@ -191,15 +238,17 @@ def from_epochs(epochs: Any, options: ReadOptions) -> list[Recording]:
         labels = [_wanted_tag(label, wanted) for label in labels]
         by_number = not any(map(wanted.name, labels)) and any(wanted.name(str(n)) for n in names)
         labels = list(map(str, numbers)) if by_number else labels
-    info = epochs.info
-    return cut_trials(
+    info, notices = epochs.info, list[str]()
+    trials = cut_trials(
         data,
         labels,
         info["sfreq"],
         epochs.tmin,
         info["ch_names"],
-        _kinds(info),
+        _kinds(info, {}, notices),
         "V",
         options,
         _starts(epochs, data),
+        _bads(info),
     )
+    return [noted(trial, *notices) for trial in trials] if notices else trials

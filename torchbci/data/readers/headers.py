@@ -101,12 +101,15 @@ def _check_gdf(path: Path, head: bytes) -> None:
         check_holds(path, end + 8 + count * (12 if table[0] == 3 else 6))
 
 
-def _check_brainvision(path: Path) -> list[str]:
-    content = path.read_bytes()
+def _text(content: bytes) -> str:
     try:
-        text = content.decode()
+        return content.decode()
     except UnicodeDecodeError:
-        text = content.decode("latin-1")
+        return content.decode("latin-1")
+
+
+def _check_brainvision(path: Path) -> list[str]:
+    text = _text(path.read_bytes())
     fields = {key.lower(): value.strip() for key, value in re.findall(r"(?m)^(\w+)=(.*)$", text)}
     for key in ("DataFile", "MarkerFile"):
         if (name := fields.get(key.lower())) and not (path.parent / name).is_file():
@@ -126,6 +129,21 @@ def _check_brainvision(path: Path) -> list[str]:
             missing = max(points, whole + 1) * frame - data.stat().st_size
             return [f"{data.name} is truncated by {missing:,} bytes; its whole samples were read."]
     return []
+
+
+def stated_units(path: Path) -> list[str]:
+    """Each channel's unit as an EDF, BDF or BrainVision header spells it; else nothing."""
+    if path.suffix.lower() == ".vhdr":
+        section = re.search(r"(?is)\[Channel Infos\](.*?)(\n\[|$)", _text(path.read_bytes()))
+        lines = re.findall(r"(?m)^Ch\d+=(.*)$", section[1] if section else "")
+        return [[*line.split(","), "", "", ""][3].strip() or "uV" for line in lines]
+    if path.suffix.lower() not in (".edf", ".bdf"):
+        return []
+    with path.open("rb") as file:
+        count = int(file.read(256)[252:].strip(b" \0"))
+    fields = _signal_headers(path, count)
+    signals = [k for k in range(count) if b"DF Annotations" not in fields[16 * k : 16 * k + 16]]
+    return [_text(fields[96 * count + 8 * k :][:8]) for k in signals]
 
 
 def check_header(path: Path) -> list[str]:

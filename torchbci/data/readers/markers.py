@@ -8,12 +8,16 @@ import numpy as np
 
 from torchbci.channels import find_channels
 from torchbci.data.events import SAME_MOMENT, code_key, code_text, shortened
+from torchbci.data.readers.clock import samples_at
 from torchbci.data.readers.options import ReadOptions
+from torchbci.data.readers.triggers import false_starts
 from torchbci.data.recording import Cue
 from torchbci.data.suggestions import likely_classes
 from torchbci.errors import InputError
 
 BY_SHAPE, BY_NAME, BY_LAYOUT = range(3)
+# What ``label_column`` calls the annotations of a file that MNE reads.
+NOTES = "annotations"
 
 _MOST_CHANGES = 0.3
 _MOST_SOURCES_SHOWN = 6
@@ -53,10 +57,28 @@ def changes(values: np.ndarray) -> list[tuple[int, str]]:
     return found
 
 
-def marker_cues(values: np.ndarray, options: ReadOptions, sfreq: float = 1.0) -> list[Cue]:
-    """The changes of a marker channel. A return to zero is an event only if zero is a class."""
-    keep_zero = options.is_class("0")
-    return [(at / sfreq, code) for at, code in changes(values) if keep_zero or code != "0"]
+def marker_cues(
+    values: np.ndarray,
+    options: ReadOptions,
+    sfreq: float = 1.0,
+    is_port: bool = False,
+    notices: list[str] | None = None,
+    keep_zero: bool = False,
+) -> list[Cue]:
+    """The events of a marker channel. A return to zero is one only if zero is a class."""
+    false = false_starts(values, sfreq, is_port, options, [] if notices is None else notices)
+    keep_zero = keep_zero or options.is_class("0")
+    found = ((at, code) for at, code in changes(values) if at not in false)
+    return [(at / sfreq, code) for at, code in found if keep_zero or code != "0"]
+
+
+def onsets_at(stamps: np.ndarray, moments: np.ndarray, sfreq: float) -> np.ndarray:
+    """Moments of the recording's clock in seconds from its first sample; infinite in a pause."""
+    first, last = stamps.min(), stamps.max()
+    after = np.where(moments > last, moments - last + len(stamps) / sfreq, np.inf)
+    beyond = np.where(moments < first, moments - first, np.where(np.isnan(moments), np.nan, after))
+    onsets = samples_at(stamps, moments, sfreq) / sfreq
+    return np.where(np.isnan(onsets), beyond, onsets)
 
 
 def _is_numbering(cues: list[Cue]) -> bool:
@@ -108,6 +130,25 @@ def choose(sources: Sequence[Source], options: ReadOptions, notices: list[str]) 
             f"Events are read from {_names([chosen])}{instead}. data.label_column overrides."
         )
     return chosen
+
+
+def joined_with_notes(notes: list[Cue], channel: list[Cue], options: ReadOptions) -> list[Cue]:
+    """A file's annotations and its marker channel's events, unless they disagree on a class."""
+    sides = [_classes(Source("", cues), options) for cues in (notes, channel)]
+    shared = {name for _, name in sides[0]} & {name for _, name in sides[1]}
+
+    def is_within(some: list[Cue], others: list[Cue]) -> bool:
+        times = {name: np.array([at for at, own in others if own == name]) for name in shared}
+        return all(abs(times[own] - at).min() <= SAME_MOMENT for at, own in some if own in shared)
+
+    if is_within(*sides) or is_within(*sides[::-1]):
+        return notes + channel
+    if options.label_columns:
+        return channel
+    raise InputError(
+        "Its annotations and its marker channel both hold the classes' codes, at different times. "
+        f"Set data.label_column to the channel's name, or to {NOTES}."
+    )
 
 
 def chosen_cues(sources: Sequence[Source], options: ReadOptions, notices: list[str]) -> list[Cue]:

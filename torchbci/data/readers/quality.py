@@ -5,9 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchbci.channels import channel_key, present
-from torchbci.data.readers.options import MICROVOLTS, ReadOptions
-from torchbci.data.readers.roles import is_bookkeeping, kind_by_name, sensors, typical_step
+from torchbci.channels import channel_key, is_numbered_cap, present
+from torchbci.data.readers.options import ReadOptions
+from torchbci.data.readers.roles import (
+    is_bookkeeping,
+    kind_by_name,
+    sensors,
+    strangers,
+    typical_step,
+)
+from torchbci.data.readers.units import stray_factors, unit_factor
 from torchbci.data.recording import ChannelKind, Recording, channel_rows, own_names
 from torchbci.data.usable import BAD, signal_faults
 from torchbci.errors import InputError
@@ -15,9 +22,6 @@ from torchbci.text import printable
 
 _MOST_NAMES_SHOWN = 40
 _SHORTEST_GAP = 8
-# From one sample to the next, EEG moves by about this much.
-_PLAUSIBLE_STEP = (0.02, 2000.0)
-_TYPICAL_STEP = 5.0
 
 
 def _kinds(recording: Recording, options: ReadOptions, vouched: bool) -> tuple[ChannelKind, ...]:
@@ -29,6 +33,9 @@ def _kinds(recording: Recording, options: ReadOptions, vouched: bool) -> tuple[C
     if len(odd := {index for index in eeg if is_bookkeeping(rows[index])}) < len(eeg):
         if not vouched:
             odd |= sensors(names, rows, [index for index in eeg if index not in odd])
+        if options.channel_names is None:
+            foreign = strangers([names[index] for index in eeg if index not in odd])[0]
+            odd |= {index for index in eeg if names[index] in foreign}
         kinds = ["other" if index in odd else kind for index, kind in enumerate(kinds)]
     asked: dict[ChannelKind, Sequence[str] | None] = {"eog": options.eog, "eeg": options.channels}
     for chosen, wanted in asked.items():
@@ -62,18 +69,6 @@ def renamed(recording: Recording, options: ReadOptions) -> tuple[str, ...]:
     return tuple(by_key.get(channel_key(name), name) for name in recording.channels)
 
 
-def unit_factor(eeg: np.ndarray, assumed: str, options: ReadOptions, notices: list[str]) -> float:
-    """The factor to microvolts: by the user's unit, else the assumed one if that is plausible."""
-    unit, step = options.unit or assumed, typical_step(eeg)
-    if np.isnan(step) or _PLAUSIBLE_STEP[0] <= step * MICROVOLTS[unit] <= _PLAUSIBLE_STEP[1]:
-        return MICROVOLTS[unit]
-    likely = min(("V", "mV", "uV"), key=lambda u: abs(np.log(step * MICROVOLTS[u] / _TYPICAL_STEP)))
-    used = options.unit or likely
-    mend = f"read as {used}" if used != unit else "check the unit"
-    notices.append(f"Amplitudes are implausible for EEG in {unit}: {mend}. data.unit overrides.")
-    return MICROVOLTS[used]
-
-
 def _mark_gaps(signal: np.ndarray, eeg: np.ndarray) -> None:
     """Turn into NaN the stretches in which all EEG sits at its minimum, or at one shared value."""
     rows = signal[eeg]
@@ -88,6 +83,20 @@ def _mark_gaps(signal: np.ndarray, eeg: np.ndarray) -> None:
     for start, stop in np.flatnonzero(np.diff(dead)).reshape(-1, 2):
         if stop - start >= _SHORTEST_GAP:
             signal[eeg, start:stop] = np.nan
+
+
+def _name_notices(eeg: Sequence[str], options: ReadOptions) -> list[str]:
+    if is_numbered_cap(eeg) and present(["C3", "C4", "F3", "F4"], eeg):
+        return [
+            "The channels' names count a cap's sockets, as on BioSemi's caps, so C3 and C4 are not "
+            "taken for 10-05 positions. data.channel_names can give those."
+        ]
+    if options.channels is None and (doubtful := strangers(eeg)[1]):
+        return [
+            f"Taken for EEG without a 10-05 name: {', '.join(doubtful[:_MOST_NAMES_SHOWN])}. "
+            "data.channels overrides."
+        ]
+    return []
 
 
 def cleaned(
@@ -106,11 +115,15 @@ def cleaned(
     if others and options.channels is None:
         shown = others[:_MOST_NAMES_SHOWN] + ["..."] * (len(others) > _MOST_NAMES_SHOWN)
         notices.append(f"Not taken for EEG: {', '.join(shown)}. data.channels overrides.")
-    factor = unit_factor(recording.signal[eeg], assumed_unit, options, notices)
+    rows, factors = recording.signal[eeg], np.ones((len(eeg), 1))
+    factors[eeg, 0] = stray_factors(rows, recording.names("eeg"), notices)
+    rows = rows * factors[eeg] if (factors != 1).any() else rows
+    factors *= unit_factor(rows, assumed_unit, options, notices)
     with np.errstate(over="ignore", invalid="ignore"):
-        signal = (recording.signal * factor).astype(np.float32, order="C")
+        signal = (recording.signal * factors).astype(np.float32, order="C")
     _mark_gaps(signal, eeg)
     channels = tuple(map(printable, renamed(recording, options)))
+    notices += _name_notices(list(np.array(channels, object)[eeg]), options)
     pairs = zip(recording.channels, channels, strict=True)
     bads = tuple(new for old, new in pairs if old in recording.bads)
     return replace(recording, signal=signal, channels=channels, notices=tuple(notices), bads=bads)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchbci.channels import channel_key, is_electrode
+from torchbci.channels import channel_key, is_electrode, is_numbered_cap
 from torchbci.data.recording import ChannelKind
 
 MARKER_NAME = re.compile(
@@ -26,7 +26,14 @@ _OTHER_NAME = re.compile(
     r"|^(pow|mot|pm|mc|fe)\.|delta|theta|alpha|beta|gamma|attention|meditation|mellow|concentration"
     r"|optics|^sync|^quat|^[agm]?_?[xy]$|^[agm]_z$|^g?z$|^az$|^[xyz]_?(dir|acc)|^imu"
 )
-_NOT_EEG = (MARKER_NAME, TIME_NAME, COUNTER_NAME, STATE_NAME, _OTHER_NAME)
+_MOVEMENT_NAME = re.compile(
+    r"^[vfp][ _]?[xy]$|^v[ _]?z$|^q[0-3wxyz]$|veloc|^vel|speed|^pos|force|torque|^grip|joystick"
+    r"|cursor|^mouse|angle|gonio|glove|kinem|^(pitch|roll|yaw)|gaze|pupil|^photo|^audio|^breath"
+    r"|^(hand|wrist|elbow|finger|thumb|arm|foot)[ _]?[xyz]$"
+)
+_NOT_EEG = (MARKER_NAME, TIME_NAME, COUNTER_NAME, STATE_NAME, _OTHER_NAME, _MOVEMENT_NAME)
+# Electrodes beyond the 10-05 system, such as CB1, C3' and LM.
+_ELECTRODE_LIKE = re.compile(r".*\d.*|[a-z]{1,3}z'?|[lr](m|pa|e)|ref|nas")
 _SAMPLES_JUDGED = 20_000
 # From one sample to the next, EEG moves by this much in microvolts, or in volts.
 _EEG_STEPS = ((0.3, 3000.0), (3e-7, 3e-4))
@@ -40,6 +47,15 @@ def kind_by_name(name: str) -> ChannelKind:
     # A header may have been typed again with its words apart, as "Head Band On".
     is_state = STATE_NAME.search(re.sub(r"[ _-]", "", key))
     return "other" if is_state or any(pattern.search(key) for pattern in _NOT_EEG) else "eeg"
+
+
+def strangers(names: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Where most channels have 10-05 names: those that are no electrodes, and the doubtful ones."""
+    others = [name for name in names if not is_electrode(name)]
+    if 2 * len(others) > len(names) or is_numbered_cap(names):
+        return [], []
+    doubtful = [name for name in others if _ELECTRODE_LIKE.fullmatch(channel_key(name))]
+    return [name for name in others if name not in doubtful], doubtful
 
 
 def is_counter(row: np.ndarray) -> bool:

@@ -17,9 +17,11 @@ from torchbci.data.readers.markers import (
     changes,
     changes_rarely,
     choose,
+    marker_cues,
 )
 from torchbci.data.readers.options import ReadOptions
 from torchbci.data.readers.roles import COUNTER_NAME, MARKER_NAME, STATE_NAME, TIME_NAME
+from torchbci.data.readers.triggers import PORT_NAME
 from torchbci.data.recording import Cue, Recording, channel_rows
 
 _TRIAL_NAME = re.compile(r"(trial|epoch)s?[ _]?(id|no|nr|num(ber)?|index|idx)?")
@@ -37,17 +39,22 @@ def cells_of(column: pd.Series) -> np.ndarray:
     return column.to_numpy(object, na_value="") if column.hasnans else column.to_numpy()
 
 
-def _column_cues(column: pd.Series, layout: Layout, options: ReadOptions) -> list[Cue]:
+def _column_cues(
+    column: pd.Series, layout: Layout, options: ReadOptions, notices: list[str]
+) -> list[Cue]:
     cells = cells_of(column)
     if layout.joined and matches(layout.markers, str(column.name)):
         rows = np.flatnonzero(column.notna()).tolist()
         return [(row, code_text(c)) for row in rows for c in str(cells[row]).split(layout.joined)]
     # Zero is a label where labels stand on every sample, and no event between short pulses.
-    keep_zero = options.is_class("0") or 0 < (cells == 0).mean() < 0.9
-    return [(row, code) for row, code in changes(cells) if keep_zero or code != "0"]
+    keep_zero = bool(0 < (cells == 0).mean() < 0.9)
+    is_port = bool(PORT_NAME.search(channel_key(str(column.name))))
+    return marker_cues(cells, options, 1.0, is_port, notices, keep_zero)
 
 
-def _sources(frame: pd.DataFrame, layout: Layout, options: ReadOptions) -> Iterator[Source]:
+def _sources(
+    frame: pd.DataFrame, layout: Layout, options: ReadOptions, notices: list[str]
+) -> Iterator[Source]:
     for name, column in frame.items():
         key = channel_key(name)
         standing = BY_NAME if MARKER_NAME.search(key) else BY_SHAPE
@@ -65,7 +72,7 @@ def _sources(frame: pd.DataFrame, layout: Layout, options: ReadOptions) -> Itera
             is_measured = column.dtype.kind == "f" and (values % 1).any()
             if len(values) > _MOST_UNNAMED_CODES or (is_measured and options.events is None):
                 continue
-        yield Source(name, _column_cues(column, layout, options), standing)
+        yield Source(name, _column_cues(column, layout, options, notices), standing)
 
 
 def _with_numbered_trials(frame: pd.DataFrame, marker: str, cues: list[Cue]) -> list[Cue]:
@@ -87,9 +94,11 @@ def table_cues(
     if options.label_columns:
         rows = channel_rows(draft, options.label_columns, "The table")
         names = [draft.channels[row] for row in rows]
-        cues = [cue for name in names for cue in _column_cues(frame[name], layout, options)]
+        cues = [
+            cue for name in names for cue in _column_cues(frame[name], layout, options, notices)
+        ]
         cues.sort(key=lambda cue: cue[0])
-    elif chosen := choose(list(_sources(frame, layout, options)), options, notices):
+    elif chosen := choose(list(_sources(frame, layout, options, notices)), options, notices):
         names, cues = [chosen.name], chosen.cues
     else:
         return [], []

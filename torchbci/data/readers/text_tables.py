@@ -1,7 +1,7 @@
 """Recordings with a row for each sample: text exports, workbooks and continuous arrays."""
 
-import re
 from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -11,112 +11,30 @@ from torchbci.channels import channel_key
 from torchbci.data.events import code_text, shortened
 from torchbci.data.limits import check_size
 from torchbci.data.readers.clock import (
-    EEG_RATES,
-    UNITS,
     Clock,
     choose_rate,
-    fit_clock,
     mark_breaks,
-    samples_at,
-    seconds_in,
     steady_stamps,
 )
 from torchbci.data.readers.cut import parted
 from torchbci.data.readers.delimited import Table, parse_table, read_text
-from torchbci.data.readers.layouts import Layout, aliases, is_unix_time, matches, recognise
-from torchbci.data.readers.options import ReadOptions
+from torchbci.data.readers.layouts import Layout, aliases, matches, recognise
+from torchbci.data.readers.markers import onsets_at
+from torchbci.data.readers.options import MICROVOLTS, ReadOptions
 from torchbci.data.readers.quality import cleaned
 from torchbci.data.readers.roles import (
-    COUNTER_NAME,
     SUBJECT_NAME,
-    TIME_NAME,
     is_bookkeeping,
     kind_by_name,
 )
+from torchbci.data.readers.table_clock import counted_losses, stated_rate, table_clock
 from torchbci.data.readers.table_markers import cells_of, numbers_of, table_cues
 from torchbci.data.readers.trial_tables import find_epochs, from_trial_rows
+from torchbci.data.readers.units import is_other_quantity, microvolts_in, unit_in_name
 from torchbci.data.recording import ChannelKind, Cue, Recording, all_eeg, with_cues
 from torchbci.errors import InputError
 
-_RATE_WORDS = r"(?:sampl\w* ?_?(?:rate|freq\w*)|sfreq|srate|\bfs\b)"
-_QUANTITY = r"(?<![\w.])(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)( ?khz)?"
-_NO_CLOCK = re.compile(r"delta|reaction|response|duration|interval|diff")
-_SHORTEST_COUNTED_LOSS = 10
 _MOST_SUBJECTS = 2000
-
-
-def _stated_rate(table: Table, layout: Layout) -> float | None:
-    """The rate in the lines above the data or in a column of its own, if only one is named."""
-    text = "\n".join([table.preamble, *table.frame.columns])
-    if layout.rate and (stated := re.search(layout.rate, text, re.IGNORECASE)):
-        return float(stated[1]) or None
-    found = []
-    for line in table.preamble.split("\n"):
-        if re.search(_RATE_WORDS, line, re.IGNORECASE):
-            key = _RATE_WORDS + r"[^:=,;]{0,9}[:=] ?" if len(re.findall("[:=]", line)) > 1 else ""
-            found += re.findall(key + _QUANTITY, line, re.IGNORECASE)
-    rates = {float(number.replace(",", ".")) * (1000 if kilo else 1) for number, kilo in found}
-    for name in table.frame.columns:
-        if re.fullmatch(_RATE_WORDS + r"( ?\(hz\))?", name, re.IGNORECASE):
-            rates |= set(pd.unique(table.frame[name].pipe(numbers_of))[:3].tolist())
-    rates = {rate for rate in rates if not np.isnan(rate)}
-    return rates.pop() if len(rates) == 1 and EEG_RATES[0] <= min(rates) <= EEG_RATES[1] else None
-
-
-def _is_time_text(column: pd.Series) -> bool:
-    cells = column.dropna().head(20).astype(str)
-    return len(cells) > 0 and bool(cells.str.contains(r"\d:\d\d").all())
-
-
-def _clock_units(name: str, values: np.ndarray, expected: float | None) -> tuple[float, ...]:
-    if re.search(r"(?<![a-z])ms|milli", name.casefold()):
-        return (1e-3,)
-    if is_unix_time(values):
-        return UNITS[round(np.log10(np.nanmedian(values[:1000]) / 2e9) / 3) :]
-    if len(values) > 1 and np.nanmedian(np.diff(values)) == 1:
-        # These are samples as likely as milliseconds, and so tell no rate.
-        return (1 / expected,) if expected else ()
-    return UNITS
-
-
-def _is_disordered(times: np.ndarray) -> bool:
-    """Jitter and new epochs make some steps negative, but not both short and long ones."""
-    lags = (1, max(min(len(times) // 4, 50), 1))
-    return len(times) > 2 and all((times[lag:] < times[:-lag]).mean() > 0.25 for lag in lags)
-
-
-def _clock(frame: pd.DataFrame, layout: Layout, expected: float | None) -> Clock | None:
-    """The first column that is named like a clock, or else holds dates, and runs like one."""
-    names = [name for name in frame.columns if matches(layout.clock, name)]
-    named = [name for name in names if TIME_NAME.search(name.casefold())]
-    disordered = []
-    for name in [*named, *(name for name in names if name not in named)]:
-        if _NO_CLOCK.search(name.casefold()) or matches(layout.dates, name):
-            continue
-        units: tuple[float, ...]
-        if frame[name].dtype.kind not in "iuf" and _is_time_text(frame[name]):
-            values, units = seconds_in(frame[name]), UNITS[:1]
-        elif name in named or is_unix_time(numbers_of(frame[name].head(1000))):
-            units = _clock_units(name, values := numbers_of(frame[name]), expected)
-        else:
-            continue
-        if _is_disordered(values):
-            disordered += [name] * (name in named)
-        elif clock := fit_clock(values, units, expected):
-            return clock
-    if disordered:
-        raise InputError(f"The rows are not in the order of the column {shortened(disordered[0])}.")
-    return None
-
-
-def _counted_losses(frame: pd.DataFrame) -> np.ndarray:
-    """Without a clock, the rows after which a sample counter skips ahead."""
-    for name in frame.columns:
-        if COUNTER_NAME.search(channel_key(name)):
-            steps = np.diff(numbers_of(frame[name]))
-            if len(steps) and (steps == 1).mean() > 0.95:
-                return np.flatnonzero(steps > _SHORTEST_COUNTED_LOSS)
-    return np.zeros(0, int)
 
 
 def _check_numeric(table: Table, name: str) -> None:
@@ -141,8 +59,8 @@ def _check_numeric(table: Table, name: str) -> None:
 
 def _kinds(table: Table, layout: Layout, markers: list[str]) -> list[ChannelKind]:
     kinds: list[ChannelKind] = []
-    for name, column in table.frame.items():
-        is_channel = name not in markers and layout.is_channel(name)
+    for (name, column), unit in zip(table.frame.items(), _stated_units(table), strict=True):
+        is_channel = name not in markers and layout.is_channel(name) and not is_other_quantity(unit)
         is_numeric = column.dtype.kind in "iuf"
         if is_channel and not is_numeric and kind_by_name(name) != "other":
             _check_numeric(table, name)
@@ -150,6 +68,21 @@ def _kinds(table: Table, layout: Layout, markers: list[str]) -> list[ChannelKind
         is_numeric = is_numeric and column.notna().any()
         kinds.append("eeg" if is_channel and is_numeric else "other")
     return kinds
+
+
+def _stated_units(table: Table) -> list[str]:
+    """Each column's unit, from a row of units or from its name."""
+    rows = zip_longest(table.frame.columns, table.units, fillvalue="")
+    return [unit.strip() or unit_in_name(name) for name, unit in rows]
+
+
+def _in_one_unit(
+    signal: np.ndarray, table: Table, kinds: list[ChannelKind], unit: str, options: ReadOptions
+) -> np.ndarray:
+    """Convert the channels that state a unit. ``data.unit`` is for all, whatever they state."""
+    stated = zip(_stated_units(table), kinds, strict=True)
+    scales = microvolts_in([own * (kind == "eeg") for own, kind in stated], unit) / MICROVOLTS[unit]
+    return signal if options.unit or (scales == 1).all() else signal * scales[:, None]
 
 
 def _samples(
@@ -185,11 +118,11 @@ def _recordings(
     table: Table, layout: Layout, draft: Recording, options: ReadOptions
 ) -> list[Recording]:
     frame, notices = table.frame, list(table.notices)
-    stated = _stated_rate(table, layout)
+    stated = stated_rate(table, layout)
     expected = options.sfreq or stated or options.usual_sfreq or layout.nominal
     markers, cues = table_cues(frame, layout, draft, options, notices)
     kinds = _kinds(table, layout, markers)
-    clock = _clock(frame, layout, expected)
+    clock = table_clock(frame, layout, expected)
 
     eeg = [
         name
@@ -201,7 +134,7 @@ def _recordings(
         notices.append(f"Found {(~is_sample).sum()} row(s) without EEG, which are no samples.")
         before = np.cumsum(is_sample) - is_sample
         frame, cues = frame[is_sample], [(before[int(row)], code) for row, code in cues]
-        clock = _clock(frame, layout, expected)
+        clock = table_clock(frame, layout, expected)
     sfreq = choose_rate(clock, stated, layout.nominal, options, notices)
 
     signal = np.full(frame.shape[::-1], np.nan)
@@ -209,14 +142,15 @@ def _recordings(
         if column.dtype.kind in "biuf":
             row[:] = column.to_numpy(float, na_value=np.nan)
     epochs = find_epochs(clock, frame[markers[0]] if markers else None, notices)
-    breaks = _counted_losses(frame) if clock is None else clock.breaks
+    breaks = counted_losses(frame) if clock is None else clock.breaks
     mark_breaks(
         signal, breaks if epochs is None else np.setdiff1d(breaks, epochs.starts - 1), notices
     )
+    signal = _in_one_unit(signal, table, kinds, layout.unit, options)
     whole = replace(draft, signal=signal, sfreq=sfreq, kinds=tuple(kinds), notices=tuple(notices))
     whole = cleaned(whole, layout.unit, options, vouched=layout.eeg is not None)
     if epochs is not None:
-        tmin = min(round(epochs.first_time * sfreq), 0) / sfreq
+        tmin = round(epochs.first_time * sfreq) / sfreq
         return parted(
             whole, epochs.starts, epochs.labels, tmin if options.tmin is None else options.tmin
         )
@@ -226,7 +160,7 @@ def _recordings(
         whole = replace(whole, stamps=(stamps := steady_stamps(clock)))
         is_dated = any(matches(layout.dates, name) for name in frame.columns)
         if cues and is_dated and matches(layout.markers, markers[0]):
-            rows = samples_at(stamps, _dated(frame, layout, cues, stamps), sfreq)
+            rows = onsets_at(stamps, _dated(frame, layout, cues, stamps), sfreq) * sfreq
     return [with_cues(whole, zip(rows / sfreq, (code for _, code in cues), strict=True))]
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from torchbci.channels import channel_key, find_channels
 from torchbci.data.events import code_text
 from torchbci.data.limits import MOST_CHANNELS
+from torchbci.data.readers.array_signals import LATEST_START
 from torchbci.data.readers.clock import PAUSE, Clock
 from torchbci.data.readers.cut import cut_trials, with_subjects
 from torchbci.data.readers.delimited import Table
@@ -30,6 +31,7 @@ _SAMPLE_NAMES = (
     re.compile(r"(?:t|s|time|sample)?_?(?P<sample>\d+)[\s_.:-]+(?P<channel>.+)", re.IGNORECASE),
 )
 _FEWEST_SAMPLES = 32
+_FEWEST_LATE_EPOCHS = 4
 
 
 def _labels(cells: Iterable[object]) -> list[str | None]:
@@ -50,7 +52,8 @@ def find_epochs(clock: Clock | None, marker: pd.Series | None, notices: list[str
         return None
     starts = np.r_[0, np.flatnonzero(np.diff(clock.times) < -PAUSE) + 1]
     first, near = float(np.percentile(clock.times[starts], 50, method="lower")), 1.5 / clock.rate
-    if len(starts) < 2 or first > near or not np.allclose(clock.times[starts], first, 0, near):
+    is_from_cue = first <= near or (first <= LATEST_START and len(starts) >= _FEWEST_LATE_EPOCHS)
+    if len(starts) < 2 or not (is_from_cue and np.allclose(clock.times[starts], first, 0, near)):
         return None
     cells = np.full(len(clock.times), "") if marker is None else cells_of(marker)
     usual = [Counter(own.tolist()).most_common(1)[0] for own in np.split(cells, starts[1:])]
@@ -59,7 +62,8 @@ def find_epochs(clock: Clock | None, marker: pd.Series | None, notices: list[str
     if odd and (odd > len(cells) / 100 or set(labels) <= {None, "0"}):
         return None
     notices += [f"Overruled {odd} label(s) that differ from the rest of their epoch."] * bool(odd)
-    return Epochs(starts, labels, first)
+    # A clock may give the first sample the time of one sample.
+    return Epochs(starts, labels, 0.0 if 0 < first <= near else first)
 
 
 def _sample_columns(names: Sequence[str]) -> dict[str, list[str]]:

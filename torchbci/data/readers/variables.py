@@ -15,6 +15,30 @@ from torchbci.errors import InputError
 
 Arrays = dict[str, np.ndarray]
 
+_SHORTEST_TRIAL = 16
+
+
+def _padded(parts: Any) -> np.ndarray:
+    """Trials of unequal length, or their time axes, as one array that NaN fills up.
+
+    Anything else gives an array of objects.
+    """
+    try:
+        arrays = [np.asarray(part, float) for part in parts]
+        sizes = np.array([array.shape for array in arrays])
+    except (TypeError, ValueError):
+        return np.empty(0, object)
+    shape = sizes.max(0)
+    is_trials = len(shape) in (1, 2) and (sizes.min(0) < shape).sum() == 1
+    lengths = sizes[:, shape.argmax()]
+    is_long = lengths.min() >= _SHORTEST_TRIAL and lengths.max() <= 4 * lengths.mean()
+    if not (is_trials and is_long and np.ptp(lengths)):
+        return np.empty(0, object)
+    padded = np.full((len(arrays), *shape), np.nan)
+    for place, array in zip(padded, arrays, strict=True):
+        place[tuple(map(slice, array.shape))] = array
+    return padded
+
 
 def flattened(content: Mapping[str, Any], prefix: str = "") -> Arrays:
     """The arrays of numbers or text at any depth. Only those with three axes keep axes of one."""
@@ -26,7 +50,7 @@ def flattened(content: Mapping[str, Any], prefix: str = "") -> Arrays:
         try:
             array = np.asarray(value)
         except ValueError:
-            continue
+            array = _padded(value)
         if array.dtype.kind in "biufSU":
             arrays[prefix + key] = array if array.ndim == 3 else array.squeeze()
     return arrays

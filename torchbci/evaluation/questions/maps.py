@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchbci.channels import find_channels, present
+from torchbci.channels import at_sites, find_channels
 from torchbci.core.pipeline import Pipeline
 from torchbci.core.values import cut
 from torchbci.data.trials import Trials
@@ -91,11 +91,12 @@ def _over_the_motor_cortex(trials: Trials) -> Trials:
     if len(trials.channels) >= _FEWEST_TO_AVERAGE:
         # What all channels share hides the difference between the two sides.
         trials = replace(trials, runs=AverageReference()(trials.runs))
-    if found := present(_MOTOR, trials.channels):
+    if found := at_sites(_MOTOR, trials.channels):
         return with_channels(trials, find_channels(found, trials.channels, "The recording"))
     shown = trials.channels[: len(_MOTOR)]
     warnings.warn(
-        f"There is no C3, Cz or C4, so ERD is mapped at {', '.join(shown)}.", stacklevel=2
+        f"No channel is known to lie at C3, Cz or C4, so ERD is mapped at {', '.join(shown)}.",
+        stacklevel=2,
     )
     return with_channels(trials, range(len(shown)))
 

@@ -1,0 +1,55 @@
+"""Stored trials that share samples."""
+
+import numpy as np
+import pytest
+from scipy.signal import butter, sosfilt
+
+from torchbci.data import make_trials, read
+
+
+def noise(*shape, band=None, sfreq=100):
+    x = np.random.default_rng(0).normal(0, 10, shape)
+    return x if band is None else 5 * sosfilt(butter(4, band, "band", fs=sfreq, output="sos"), x)
+
+
+def stored(x, y, sfreq=100):
+    return make_trials(read(x, labels=y, sfreq=sfreq), (0, x.shape[-1] / sfreq))
+
+
+def windows(channels=4, shifts=(0, 70, 140), change=lambda x: x):
+    """Shuffled windows of twenty trials, their labels, and the trial that each is from."""
+    whole = noise(20, channels, 400)
+    order = np.random.default_rng(1).permutation(20 * len(shifts))
+    x = np.concatenate([whole[..., at : at + 200] for at in shifts])[order]
+    return change(x).astype("f4"), order % 2, order % 20
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"channels": 1},
+        {"shifts": (0, 0)},
+        {"shifts": (0, 140)},
+        {"change": lambda x: x - x[..., :20].mean(-1, keepdims=True)},
+        {"change": lambda x: (x - x.mean(-1, keepdims=True)) / x.std(-1, keepdims=True)},
+    ],
+)
+def test_windows_of_one_trial_form_a_group(settings):
+    x, y, source = windows(**settings)
+    trials = stored(x, y)
+    group = trials.table["group"].to_numpy()
+    assert ((group[:, None] == group) == (source[:, None] == source)).all()
+    assert f"Found {len(x)} stored trial(s) that overlap" in trials.notices[0]
+
+
+def test_windows_that_slide_over_a_run_get_a_warning():
+    x = np.lib.stride_tricks.sliding_window_view(noise(3, 6000), 200, -1)[:, ::50].swapaxes(0, 1)
+    assert "FAR TOO GOOD" in stored(x, np.arange(len(x)) // 10 % 2).notices[0]
+
+
+@pytest.mark.parametrize(
+    ("channels", "band", "sfreq"), [(1, (8, 12), 250), (3, (8, 30), 1000), (8, None, 100)]
+)
+def test_separate_trials_are_not_linked(channels, band, sfreq):
+    trials = stored(noise(300, channels, sfreq, band=band, sfreq=sfreq), np.arange(300) % 2, sfreq)
+    assert "group" not in trials.table and not trials.notices
