@@ -7,7 +7,7 @@ import torch
 
 import torchbci as tb
 from tests.helpers import SMALL, accuracy, planted, train
-from torchbci.training import descent
+from torchbci.training.run import Run
 
 HOLDOUT = [*SMALL, "protocol=holdout_session"]
 
@@ -58,16 +58,16 @@ def test_fine_tuning_starts_from_the_closed_form_scores(tmp_path):
 def test_early_stopping_sees_only_training_trials(monkeypatch):
     x, y = planted(dtype=torch.float32)
     x[:, 0, 0] = torch.arange(40)
-    runs, descend = [], descent.descend
+    runs, finish = [], Run.finish
 
-    def recorded(model, stage, folder):
-        parts = stage.train, stage.validation
+    def recorded(run, *arguments):
+        parts = run.stage.train, run.stage.validation
         trials = [None if part is None else set(part.x[:, 0, 0].tolist()) for part in parts]
-        curves = descend(model, stage, folder)
-        runs.append((*trials, stage.epochs, curves.best_epoch))
+        curves = finish(run, *arguments)
+        runs.append((*trials, run.stage.epochs, curves.best_epoch))
         return curves
 
-    monkeypatch.setattr(descent, "descend", recorded)
+    monkeypatch.setattr(Run, "finish", recorded)
     model = tb.Network(trainer={"max_epochs": 6, "patience": 3}).fit(x, y, torch.arange(40) < 32)
     (inner, validation, _, best), (final, none, epochs, _) = runs
     assert inner | validation == final == set(range(32)) and len(validation) == 8

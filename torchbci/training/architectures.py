@@ -80,11 +80,26 @@ def built(given: Any, arguments: dict[str, Any]) -> nn.Module:
 
 
 def check_scores(scores: Any, trials: int, classes: int) -> Tensor:
-    """A network's output as (trials, classes)."""
+    """A network's prediction as (trials, classes)."""
     if not isinstance(scores, Tensor):
-        raise InputError(f"It must return one tensor of scores, not a {type(scores).__name__}.")
+        raise InputError(
+            "It must return a tensor of scores, or a tuple or mapping that starts with one; got a "
+            f"{type(scores).__name__}."
+        )
     if scores.shape[:2] != (trials, classes) or scores.numel() != trials * classes:
         raise InputError(
             f"It must return (trials, classes) = {(trials, classes)}, not {tuple(scores.shape)}."
         )
     return scores
+
+
+def overrides(network: nn.Module, hook: str) -> bool:
+    """Whether a network is a LightningModule with its own form of one of Lightning's hooks."""
+    owners = [kind for kind in type(network).__mro__ if hook in vars(kind)]
+    package = owners[-1].__module__.partition(".")[0] if len(owners) > 1 else None
+    if package == "pytorch_lightning":
+        raise InputError(
+            "torchbci's Trainer is that of the package lightning. Derive your module from "
+            "lightning.LightningModule, not from pytorch_lightning's."
+        )
+    return package == "lightning"

@@ -1,6 +1,7 @@
 """Parts of a model that training leaves as they are."""
 
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
@@ -26,12 +27,18 @@ def holding(model: nn.Module, frozen: Sequence[str]) -> Iterator[None]:
     """Within this block no parameter with one of these parts in its dotted name gets a gradient."""
     named = {_WRAPPING.sub("", name): p for name, p in model.named_parameters()}
     held = []
-    for part in frozen:
+    for part in checked_names(frozen):
         own = [p for name, p in named.items() if fnmatchcase(f".{name}.", f"*.{part}.*")]
         modules = [_WRAPPING.sub("", f"{name}.") for name, _ in model.named_modules() if name]
         if not own and not any(fnmatchcase(f".{name}", f"*.{part}.*") for name in modules):
             owners = (".".join(name.split(".")[:-1][:2]) or name for name in named)
             raise unknown("part to freeze", part, dict.fromkeys(owners))
+        if "*" in part and 0 < len(own) < len(named) and own[-1] is named[last := [*named][-1]]:
+            warnings.warn(
+                f"The frozen pattern {part!r} also matches {last}, so the model's last layer is "
+                "not trained. If it should be, narrow the pattern.",
+                stacklevel=2,
+            )
         held += [parameter for parameter in own if parameter.requires_grad]
     try:
         for parameter in held:

@@ -3,107 +3,61 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, Self
 
-import torch
 from torch import Tensor, nn
 
-from torchbci.core.generators import seeded
-from torchbci.core.info import UNKNOWN, row_names
-from torchbci.core.values import Kind
+from torchbci.core.info import UNKNOWN
+from torchbci.core.values import Kind, Value, as_tensor
 from torchbci.errors import ConvergenceWarning, InputError, check_choice
-from torchbci.stopping import raise_if_fatal
-from torchbci.training.architectures import architecture, built, channel_records, check_scores
+from torchbci.functional.moments import holds_covariances
+from torchbci.training.architectures import architecture, overrides
 from torchbci.training.architectures import network_type as network_type
-from torchbci.training.base import Trained
-from torchbci.training.freezing import holding, is_frozen
-from torchbci.training.named import is_restricted, open_arguments, takes_any_keyword
-from torchbci.training.samples import Samples
+from torchbci.training.base import Job, Trained
+from torchbci.training.blueprint import Blueprint
+from torchbci.training.freezing import holding
+from torchbci.training.losses import OwnLoss
+from torchbci.training.named import is_restricted
+from torchbci.training.plans import Plan
+from torchbci.training.pretrained import check_stated_input, is_untrained, loads_weights
+from torchbci.training.samples import DOMAINS, Samples
+from torchbci.training.scaled import Form, InTraining, Scaled, restored
 
-_CPU = torch.device("cpu")
-_SHAPES = ("n_chans", "n_times", "n_outputs")
+# Pickles of earlier releases name these.
+_Scaled, _restored = Scaled, restored
 
-
-class _Scaled(nn.Module):
-    """Gives a network input without offsets and of about unit size, whatever the unit."""
-
-    scale: Tensor
-
-    def __init__(
-        self, name: Any, arguments: dict[str, Any], state: Any = None, sizes: Sequence[int] = ()
-    ) -> None:
-        super().__init__()
-        self.__dict__["source"], self.arguments = name, arguments
-        self.sizes = tuple(sizes or (arguments[key] for key in _SHAPES))
-        self.network = built(name, arguments).eval()
-        self.register_buffer("scale", torch.ones(()))
-        # A first pass gives lazy layers their shapes, and shows a wrong output before training.
-        with torch.no_grad(), torch.random.fork_rng([]):
-            scores = self.network(torch.randn(2, *self.sizes[:2]))
-        self.is_sound = bool(check_scores(scores, 2, self.sizes[2]).isfinite().all())
-        if state is not None:
-            self.to(state["scale"]).load_state_dict(state)
-        self.eval()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Networks with constrained weights refuse to be pickled, which worker processes need.
-        held = [name for name, p in self.named_parameters() if not p.requires_grad]
-        return _restored, (self.source, self.arguments, self.state_dict(), self.sizes, held)
-
-    def forward(self, x: Tensor) -> Tensor:
-        if x.shape[1:] != self.sizes[:2]:
-            raise InputError(
-                f"The network was fitted to (channels, times) = {self.sizes[:2]}, got "
-                f"{tuple(x.shape[1:])}."
-            )
-        if x.shape[0] == 0:
-            return x.new_zeros(0, self.sizes[2])
-        scaled = (x - x.mean(-1, keepdim=True)) / self.scale
-        return self.network(scaled.to(self.scale)).flatten(1).to(x.dtype)
-
-    @torch.no_grad()
-    def measure_statistics(self, train: Samples) -> None:
-        """Measure batch normalisation's statistics anew: a short run leaves them stale."""
-        kind = nn.modules.batchnorm._BatchNorm
-        norms = [m for m in self.eval().modules() if isinstance(m, kind) and not is_frozen(m)]
-        momenta = [norm.momentum for norm in norms]
-        for norm in norms:
-            norm.train().reset_running_stats()
-            norm.momentum = None
-        for trials in torch.randperm(len(train.y)).tensor_split(-(-len(train.y) // 256)):
-            self(train.select(trials.tolist()).x)
-        for norm, momentum in zip(norms, momenta, strict=True):
-            norm.eval().momentum = momentum
-
-
-def _restored(source: Any, arguments: Any, state: Any, sizes: Any, held: list[str]) -> _Scaled:
-    with seeded(0, _CPU):
-        member = _Scaled(source, arguments, state, sizes)
-    for name in held:
-        member.get_parameter(name).requires_grad_(False)
-    return member
+_KINDS = (Kind.SIGNALS, Kind.FEATURES, Kind.BANDS, Kind.COVARIANCES)
+_LIGHTNING_MODULES_OWN = ("loss", "optimizer", "scheduler", "learning_rate", "weight_decay")
 
 
 class Network(Trained):
     """A network of braindecode or your own, trained by Lightning. It computes in float32.
 
-    The network maps (trials, channels, times) to class scores before the softmax. Its input has no
-    offsets, and is divided by the training trials' standard deviation.
+    The network maps what the step before it gives, be that signals, band signals, covariances or
+    features, to class scores before the softmax. It may return a tuple or a mapping, whose first or
+    ``scores`` entry those are. If its ``forward`` names ``y``, ``subject`` or ``session``, it gets
+    them while it trains, and None otherwise. A LightningModule trains by its own
+    ``training_step`` and ``configure_optimizers``, on batches ``(x, y)``.
 
     Args:
         name: a class of ``braindecode.models`` by name, such as "EEGNet"; your own class or
             function, or its dotted name; or a built module, of which a copy trains on from its
-            weights. A class or function gets those of ``n_chans``, ``n_times``, ``n_outputs``,
-            ``sfreq`` and ``chs_info`` that it names.
+            weights. A class or function gets those of ``n_outputs``, ``n_chans``, ``n_times``,
+            ``n_bands``, ``n_features``, ``n_subjects``, ``n_sessions``, ``sfreq`` and
+            ``chs_info`` that it names.
         options: further arguments of that class or function
         sfreq: the sampling rate in hertz; by default the input's
         trainer: overrides `defaults`, with the keys of ``conf/trainer``
         seed: for the starting weights, the batches, dropout and augmentation
         frozen: the layers that training leaves alone, by name or by a pattern such as
-            ``"conv_*"``. Under ``protocol.calibration`` they learn from the other subjects only.
+            ``"conv_s*"``. Under ``protocol.calibration`` they learn from the other subjects only.
+        scale: bring the input to unit size by the training trials: signals lose their offsets
+            and share one scale, covariances are whitened, and features standardised. By default
+            true, except for a module that arrives trained.
 
     Shape:
-        (..., trials, channels, times) -> (..., trials, classes)
+        (..., trials, channels, times), or any other kind -> (..., trials, classes)
 
     Example:
         >>> def linear(n_chans, n_times, n_outputs):
@@ -128,6 +82,10 @@ class Network(Trained):
         "weight_decay": 0.01,
     }
     name: Any
+    scale: bool | None = None
+    _later_arguments = ("scale",)
+    # What the members of the last fit are given.
+    _form = Form()
 
     def __init__(
         self,
@@ -138,89 +96,120 @@ class Network(Trained):
         seed: int = 0,
         *,
         frozen: Sequence[str] | None = None,
+        scale: bool | None = None,
     ) -> None:
         super().__init__(trainer, seed, frozen)
+        check_choice("scale", scale, [None, True, False])
         source = architecture(name)
-        self.options, self.sfreq = dict(options or {}), sfreq
+        self.options, self.sfreq, self.scale = dict(options or {}), sfreq, scale
         # What the user has trusted may not be importable by its name, then or later.
         self._keep_template("name", source if is_restricted() and "." in str(name) else name)
-        if isinstance(source, nn.Module):
-            if self.options:
-                raise InputError("A built module takes no options. Give its class instead.")
-        elif self._is_braindecodes or not takes_any_keyword(source):
-            for key in self.options:
-                check_choice(f"option of {self._title}", key, open_arguments(source))
+        self._blueprint.check_options()
 
     @property
-    def _is_braindecodes(self) -> bool:
-        return isinstance(self.name, str) and "." not in self.name
+    def _blueprint(self) -> Blueprint:
+        return Blueprint(self.name, self.options, self.sfreq, self.fitted_to or UNKNOWN, self._form)
 
-    @property
-    def _title(self) -> str:
-        source = getattr(self.name, "func", self.name)
-        return (
-            source
-            if isinstance(source, str)
-            else getattr(source, "__name__", type(source).__name__)
-        )
+    def with_settings(self, changes: dict[str, Any]) -> Self:
+        step = super().with_settings(changes)
+        step.takes = self.takes
+        return step
 
-    def _arguments(self, sizes: list[int]) -> list[dict[str, Any]]:
-        """The arguments to try, best first: a network may know other electrodes than these."""
+    def _expect(self, kind: Kind) -> None:
+        """A `Pipeline` says what the step before this one gives."""
+        if kind in _KINDS and not len(self.members):
+            self.takes = (kind,)
+
+    def _kind_of(self, x: Value, y: Any) -> Kind:
+        """The expected kind, unless the trials lie along another axis."""
+        count = as_tensor(y).shape[-1:] if y is not None else None
+        fitting = (k for k in (*self.takes, *_KINDS) if x.shape[-k.rank :][:1] == count)
+        kind = next((k for k in fitting if len(x.shape) >= k.rank), self.takes[0])
+        if kind.rank == 3 and isinstance(x, Tensor):
+            return Kind.COVARIANCES if holds_covariances(x) else Kind.SIGNALS
+        return kind
+
+    def _training_data(self, x: Value, y: Any, weight: Any) -> tuple[Any, Tensor, Tensor]:
+        self.takes = (self._kind_of(x, y),)
+        return super()._training_data(x, y, weight)
+
+    def _notes(self) -> dict[str, Any]:
+        is_usual = self._form == Form() or not len(self.members)
+        return super()._notes() | ({} if is_usual else {"form": list(self._form)})
+
+    def _read_notes(self, notes: dict[str, Any]) -> None:
+        super()._read_notes(notes)
+        if (form := Form(*notes.get("form", ()))) != self._form:
+            self._form, self._built_from = form, None
+        self.takes = (Kind[form.kind],)
+
+    def _arrives_trained(self, sizes: list[int]) -> bool:
         if isinstance(source := architecture(self.name), nn.Module):
-            return [{}]
-        named = open_arguments(source)
-        known: dict[str, Any] = dict(zip(_SHAPES, sizes, strict=True))
-        needs_rate = "sfreq" in named and named["sfreq"].default is named["sfreq"].empty
-        if self.sfreq is not None or self._is_braindecodes:
-            known["sfreq"] = self.sfreq
-        elif needs_rate and "sfreq" not in self.options:
-            self._needed("sfreq")
-        plain = {key: value for key, value in known.items() if key in named} | self.options
-        channels = row_names(self.fitted_to or UNKNOWN)
-        if channels is None or "chs_info" not in named or "chs_info" in self.options:
-            return [plain]
-        return [plain | {"chs_info": channel_records(channels, self.sfreq)}, plain]
+            check_stated_input(source, self.fitted_to or UNKNOWN)
+            return not is_untrained(source)
+        is_class = isinstance(getattr(source, "func", source), type)
+        return not is_class and loads_weights(partial(self._blueprint.member, sizes))
 
-    def _member(self, recipe: list[int]) -> _Scaled:
-        errors: list[Exception] = []
-        for arguments in (attempts := self._arguments(recipe)):
-            try:
-                with seeded(self.seed, _CPU):
-                    member = _Scaled(self.name, arguments, sizes=recipe)
-            except Exception as error:
-                raise_if_fatal(error)
-                errors.append(error)
-            else:
-                if member.is_sound or arguments is attempts[-1]:
-                    return member
-                errors.append(InputError("it gives NaN; it may need standard 10-05 channel names"))
-        shapes = dict(zip(_SHAPES, recipe, strict=True))
-        is_unnamed = "chs_info" in str(errors[0]) and len(attempts) == 1
-        hint = " Channel names come with trials.signals() and MNE Epochs." * is_unnamed
-        raise InputError(f"Cannot build {self._title} for {shapes}: {errors[0]}{hint}") from errors[
-            0
-        ]
+    def _sizes(self, train: Samples, classes: int) -> list[int]:
+        sizes = super()._sizes(train, classes)
+        if self._blueprint.counts_domains:
+            sizes += [int(train.groups[name].max()) + 1 for name in DOMAINS]
+        return sizes
 
-    def _start(self, train: Samples, sizes: list[int]) -> nn.Module:
+    def _jobs(self, *problems: Any) -> list[Job]:  # type: ignore[override]
+        jobs = super()._jobs(*problems)
+        self._form = Form(self.takes[0].name)
+        is_trained = self._arrives_trained(jobs[0].sizes)
+        self._form = Form(self._form.kind, not is_trained if self.scale is None else self.scale)
+        if jobs[0].options.recombine and self.takes[0] not in (Kind.SIGNALS, Kind.BANDS):
+            raise InputError(f"trainer.recombine needs signals, but is given {self.takes[0]}.")
+        return jobs
+
+    def _member(self, recipe: list[int]) -> Scaled:
+        return self._blueprint.member(recipe, self.seed)
+
+    def _start(self, job: Job, train: Samples) -> Scaled:
         assert isinstance(train.x, Tensor)
-        member = self._member(sizes).to(train.x.device)
-        member.scale.fill_(float(train.x.std(-1).mean()) or 1.0)
+        member = self._member(job.sizes).to(train.x.device)
+        member.measure_scale(train.x)
+        wanted = {*member.wants, *(n for p in job.options.parts("loss") for n in OwnLoss(p).wants)}
+        if wanted & {*DOMAINS} and not (job.place and job.place.groups):
+            warnings.warn(
+                "Outside tb.evaluate a fit does not know the trials' subjects and sessions, so "
+                f"{self._blueprint.title} is told 0 for all.",
+                stacklevel=2,
+            )
         return member
 
+    def _in_training(self, member: nn.Module) -> tuple[nn.Module, Any]:
+        assert isinstance(member, Scaled)
+        return InTraining(member), member.prepare
+
     def _finish(self, member: nn.Module, train: Samples) -> nn.Module:
-        assert isinstance(member, _Scaled)
-        # A built module that was not trained stays as it came.
-        if not isinstance(self.name, nn.Module) or self.trainer_options.max_epochs:
+        assert isinstance(member, Scaled)
+        # Weights that came from elsewhere and were not trained here stay as they came.
+        is_given = isinstance(self.name, nn.Module) or not self._form.is_scaled
+        if not is_given or self.trainer_options.max_epochs:
             member.measure_statistics(train)
         return member
 
     def _train(
-        self, train: Samples, sizes: list[int], frozen: Sequence[str]
-    ) -> tuple[nn.Module, int]:
-        member, epochs = super()._train(train, sizes, frozen)
-        if self.trainer_options.max_epochs and not epochs:
+        self, job: Job, train: Samples, frozen: Sequence[str], first: Any = None
+    ) -> Plan[tuple[Any, int]]:
+        title, first = self._blueprint.title, self._start(job, train)
+        if overrides(first.network, "training_step"):
+            if unused := [key for key in _LIGHTNING_MODULES_OWN if key in self._given_options()]:
+                warnings.warn(
+                    f"{title} has its own training step and optimiser, so does not use "
+                    f"trainer.{', trainer.'.join(unused)}. Its own arguments go in options.",
+                    stacklevel=2,
+                )
+            if overrides(first.network, "validation_step") and job.options.max_epochs:
+                return (yield from self._train_validated(job, train, frozen))
+        member, epochs = yield from super()._train(job, train, frozen, first)
+        if job.options.max_epochs and not epochs:
             warnings.warn(
-                f"No epoch lowered the validation loss of {self._title}, so it keeps its starting "
+                f"No epoch lowered the validation loss of {title}, so it keeps its starting "
                 "weights and has learned nothing. Raise trainer.patience or set it to 0, or "
                 "change trainer.learning_rate.",
                 ConvergenceWarning,
@@ -228,21 +217,28 @@ class Network(Trained):
             )
         return member, epochs
 
-    def _calibrate(self, train: Samples, own: Tensor, sizes: list[int]) -> tuple[nn.Module, int]:
-        member, epochs = self._train(train.where(~own), sizes, ())
-        assert isinstance(member, _Scaled)
-        usual = self.trainer_options
-        if count := usual.calibration_epochs:
-            changes = {"epochs": count, "options": replace(usual, max_epochs=count)}
+    def _train_validated(
+        self, job: Job, train: Samples, frozen: Sequence[str]
+    ) -> Plan[tuple[Any, int]]:
+        """One run, as under a user's own Trainer: a schedule may depend on its validation step."""
+        inner, held = train.split(job.options.validation_share)
+        with holding(member := self._start(job, inner), frozen):
+            curves = yield from self._descend(job, member, "training", inner, validation=held)
+            return self._finish(member, inner), curves.epochs
+
+    def _calibrate(self, job: Job, own: Tensor) -> Plan[tuple[Any, int]]:
+        member, epochs = yield from self._train(job, job.train.where(~own), ())
+        if count := job.options.calibration_epochs:
+            train, options = job.train.where(own), replace(job.options, max_epochs=count)
+            changes = {"epochs": count, "options": options, "rate": options.calibration_rate}
             with holding(member, self.frozen):
-                self._descend(
-                    member, "calibration", train.where(own), rate=usual.calibration_rate, **changes
-                )
-                member.measure_statistics(train.where(own))
+                yield from self._descend(job, member, "calibration", train, **changes)
+                member.measure_statistics(train)
         return member, epochs
 
     def _change_classes(self, count: int) -> None:
-        old, sizes = self.members[0].state_dict(), [*self.sizes.tolist()[:2], count]
+        old, sizes = self.members[0].state_dict(), self.sizes.tolist()
+        sizes[self.takes[0].rank - 1] = count
         member = self._member(sizes).to(self.sizes.device)
         fresh = member.state_dict()
         kept = {key: old[key] for key in fresh if key in old and old[key].shape == fresh[key].shape}

@@ -25,7 +25,7 @@ class TrainerOptions:
     devices: int = 1
     precision: str | int | None = None
     logger: Any = None
-    log_dir: str = "logs"
+    log_dir: str | None = None
     optimizer: Any = "AdamW"
     scheduler: Any = None
     callbacks: Any = None
@@ -38,14 +38,17 @@ class TrainerOptions:
     progress: bool | None = None
     checkpoint_every: int | None = None
     checkpoint_dir: str | None = None
+    loss: Any = None
+    steps: int | None = None
+    recombine: int = 0
 
     def __post_init__(self) -> None:
-        for name in ("max_epochs", "patience", "calibration_epochs"):
+        for name in ("max_epochs", "patience", "calibration_epochs", "recombine"):
             check_count(f"trainer.{name}", getattr(self, name), least=0)
         for name in ("batch_size", "devices"):
             check_count(f"trainer.{name}", getattr(self, name))
-        if self.checkpoint_every is not None:
-            check_count("trainer.checkpoint_every", self.checkpoint_every, least=0)
+        for name in ("checkpoint_every", "steps"):
+            check_count(f"trainer.{name}", getattr(self, name) or 0, least=0)
         check_range("trainer.learning_rate", self.learning_rate, 0, torch.inf)
         check_range("trainer.calibration_rate", self.calibration_rate, 0, torch.inf)
         for name in ("weight_decay", "gradient_clip_val"):

@@ -1,4 +1,4 @@
-"""The optimiser, schedule, callbacks, loggers and augmentations that trainer settings name."""
+"""What trainer settings name: loss, optimiser, schedule, callbacks, loggers, augmentations."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -26,6 +26,7 @@ class _Library(NamedTuple):
 
 
 _LIBRARIES = {
+    "loss": _Library("torch.nn", "Module"),
     "optimizer": _Library("torch.optim", "Optimizer"),
     "scheduler": _Library(
         "torch.optim.lr_scheduler",
@@ -42,7 +43,7 @@ _LIBRARIES = {
     "augmentations": _Library("braindecode.augmentation", "Transform"),
 }
 PART_KEYS = tuple(_LIBRARIES)
-_SINGLE = ("optimizer", "scheduler")
+_SINGLE = ("loss", "optimizer", "scheduler")
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,10 @@ class Part:
             name = getattr(self.source, "__name__", self.source)
             raise InputError(f"Cannot make {name}: {error}") from error
 
+    @property
+    def is_lightnings(self) -> bool:
+        return self.source.__module__.startswith("lightning.")
+
     def get(self, setting: str) -> Any:
         """One of its settings; None if that was not given."""
         return self.settings.get(setting, getattr(self.source, setting, None))
@@ -80,6 +85,7 @@ def _library_class(key: str, name: str) -> type | None:
         return member_of(module, name, base)
     found = {own: member_of(module, f"{library.module}.{own}", base) for own in vars(module)}
     classes = {own: kind for own, kind in found.items() if kind not in (None, base)}
+    classes = {own: kind for own, kind in classes.items() if key != "loss" or own.endswith("Loss")}
     for own, kind in classes.items():
         if library.aliases.get(name, name).lower() == own.lower():
             return kind
@@ -101,6 +107,8 @@ def _part(key: str, given: Any) -> Part:
         return Part(source, settings)
     # An augmentation may be a function of the batch, so only a class is made first.
     if _is_factory(given) and (key != "augmentations" or isinstance(given, type)):
+        return Part(given)
+    if key == "loss" and callable(given):
         return Part(given)
     if key in _SINGLE or isinstance(given, Mapping | list | tuple | int | float):
         raise InputError(

@@ -1,37 +1,47 @@
-"""Training trials as gradient descent handles them, and the losses on them."""
+"""Training trials as gradient descent handles them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.data import RandomSampler
 
 from torchbci.core.runs import Runs
-from torchbci.core.step import Step
 from torchbci.core.values import map_tensors, select_trials
 from torchbci.errors import InputError
 
-_SPLITS_PER_STEP = 4
+# What a forward pass or a loss may ask to know of each trial, beside its label.
+DOMAINS = ("subject", "session")
 # Two trials of a class to fit to, and one to rate the fit on.
 _FEWEST_OF_A_CLASS = 3
 
 
 class Samples(NamedTuple):
-    """Signals, labels and weights of one problem. Mixed trials have a share of each class."""
+    """Input, labels and weights of one problem. Mixed trials have a share of each class.
+
+    Attributes:
+        groups: each trial's index under the names in `DOMAINS`
+    """
 
     x: Tensor | Runs
     y: Tensor
     weight: Tensor
+    groups: Mapping[str, Tensor] = {}
 
     def select(self, trials: Sequence[int]) -> "Samples":
-        return Samples(
-            select_trials(self.x, trials), self.y[list(trials)], self.weight[list(trials)]
-        )
+        index = torch.as_tensor(trials, dtype=torch.long, device=self.y.device)
+        groups = {name: group[index] for name, group in self.groups.items()}
+        return Samples(select_trials(self.x, trials), self.y[index], self.weight[index], groups)
 
     def to(self, device: torch.device) -> "Samples":
         x: Any = map_tensors(self.x, lambda part: part.to(device))
-        return Samples(x, self.y.to(device), self.weight.to(device))
+        groups = {name: group.to(device) for name, group in self.groups.items()}
+        return Samples(x, self.y.to(device), self.weight.to(device), groups)
+
+    def facts(self, names: Sequence[str]) -> dict[str, Tensor]:
+        """Those of ``y``, ``subject`` and ``session`` that are named."""
+        return {name: self.y if name == "y" else self.groups[name] for name in names}
 
     def split(self, share: float) -> tuple["Samples", "Samples"]:
         """Set aside a random share of each class."""
@@ -75,9 +85,6 @@ class StratifiedBatches:
             yield order[place_in_class % self.count == batch]
 
 
-Loss = Callable[[nn.Module, Samples], Tensor]
-
-
 def held_out(y: Tensor, share: float) -> Tensor:
     """Mark a random share of each class, leaving at least one trial on either side."""
     marked = torch.zeros_like(y, dtype=torch.bool)
@@ -89,39 +96,3 @@ def held_out(y: Tensor, share: float) -> Tensor:
         count = min(max(round(share * len(own)), 1), len(own) - 1)
         marked[own[torch.randperm(len(own))[:count]]] = True
     return marked
-
-
-def _cross_entropy(scores: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-    """Of scores (..., trials, classes), or sample-wise ones, under weights (..., trials)."""
-    scores = scores.unsqueeze(-2) if scores.ndim == weight.ndim + 1 else scores
-    if y.is_floating_point():
-        losses = -(scores.log_softmax(-1) * y.unsqueeze(-2)).sum(-1).mean(-1)
-    else:
-        index = y[:, None, None].expand(*scores.shape[:-1], 1)
-        losses = -scores.log_softmax(-1).gather(-1, index).mean((-2, -1))
-    return (losses * weight).sum() / weight.sum()
-
-
-def direct_loss(model: nn.Module, batch: Samples) -> Tensor:
-    """The cross-entropy of the model's scores.
-
-    Args:
-        model: what is being trained
-        batch: its input, with labels and weights
-    """
-    return _cross_entropy(model(batch.x), batch.y, batch.weight)
-
-
-def loss_through_fit(model: nn.Module, batch: Samples) -> Tensor:
-    """Fit the closed-form steps to part of the batch, and rate them on the other part.
-
-    Args:
-        model: what is being trained
-        batch: its input, with labels and weights
-    """
-    assert isinstance(model, Step)
-    if batch.y.is_floating_point():
-        raise InputError("A closed-form fit needs one label for each trial, so cannot use Mixup.")
-    unseen = torch.stack([held_out(batch.y, 1 / 3) for _ in range(_SPLITS_PER_STEP)])
-    scores = model.fit_transform(batch.x, batch.y, batch.weight * ~unseen, differentiable=True)
-    return _cross_entropy(scores, batch.y, batch.weight * unseen)

@@ -1,17 +1,17 @@
 """One run of gradient descent within a fit: what it is asked to do, and what came of it."""
 
-import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchbci.core.place import Place
-from torchbci.core.values import map_tensors
-from torchbci.storage import digest_of, safe_name
-from torchbci.training.options import WATCHING, TrainerOptions
-from torchbci.training.samples import Loss, Samples
+from torchbci.storage import safe_name
+from torchbci.training.losses import Loss, OwnLoss
+from torchbci.training.options import TrainerOptions
+from torchbci.training.samples import Samples
 
 
 class Curves(NamedTuple):
@@ -48,6 +48,7 @@ class Stage:
         relative_steps: each tensor moves in proportion to its size
         stratified: every batch must hold every class
         place: None outside a study
+        prepare: turns trials, once they are augmented, into the model's input
     """
 
     name: str
@@ -60,6 +61,7 @@ class Stage:
     relative_steps: bool = False
     stratified: bool = False
     place: Place | None = None
+    prepare: Callable[[Tensor], Tensor] | None = None
 
     @property
     def title(self) -> str:
@@ -70,15 +72,18 @@ class Stage:
             words = [place.pipeline, f"subject-{place.subject}", place.task, fold, *words]
         return "_".join(map(safe_name, words))
 
-    def checkpoint_folder(self, model: nn.Module) -> Path | None:
-        """A folder that only this model, started like this on these trials, gets again."""
-        parent = self.options.checkpoint_dir or (self.place.scratch if self.place else None)
-        if self.options.checkpoint_every == 0 or parent is None:
-            return None
-        tensors: list[Any] = [self.train.y, self.train.weight, *model.state_dict().values()]
-        map_tensors(self.train.x, lambda part: tensors.append(part.var(-1)) or part)  # type: ignore[func-returns-value]
-        arrays = [t.detach().cpu().double().numpy() for t in tensors if isinstance(t, Tensor)]
-        ignored = set(WATCHING) - {"callbacks"}
-        settings = {key: value for key, value in vars(self.options).items() if key not in ignored}
-        text = re.sub(r" at 0x\w+", "", repr((model, settings, self.epochs, self.title)))
-        return Path(parent).expanduser() / f"{self.name}-{digest_of(text, *arrays)}"
+    @property
+    def log_dir(self) -> Path:
+        return Path(self.options.log_dir or (self.place and self.place.logs) or "logs")
+
+    def own_loss(self) -> OwnLoss | None:
+        """A new instance of ``trainer.loss``, if that is set."""
+        parts = self.options.parts("loss")
+        return OwnLoss(parts[0]).to(self.train.y.device) if parts else None
+
+    def prepared(self, samples: Samples) -> Samples:
+        """Trials as the model takes them."""
+        if self.prepare is None:
+            return samples
+        assert isinstance(samples.x, Tensor)
+        return samples._replace(x=self.prepare(samples.x))
