@@ -105,6 +105,11 @@ class Trained(PerProblem):
         overridden = {"steps": None} if "max_epochs" in given else {}
         return call_checked(TrainerOptions, self.defaults | given | overridden)
 
+    @trainer_options.setter
+    def trainer_options(self, options: TrainerOptions) -> None:
+        usual = vars(TrainerOptions(**self.defaults))
+        self.trainer = {key: value for key, value in vars(options).items() if value != usual[key]}
+
     def settings(self) -> dict[str, Any]:
         later = self._later_arguments
         return {k: v for k, v in super().settings().items() if v is not None or k not in later}
