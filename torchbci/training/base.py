@@ -20,6 +20,7 @@ from torchbci.errors import InputError, call_checked
 from torchbci.training.feed import batch_sizes
 from torchbci.training.freezing import checked_names, holding
 from torchbci.training.losses import Loss, direct_loss
+from torchbci.training.named import qualified_name
 from torchbci.training.options import WATCHING, TrainerOptions
 from torchbci.training.plans import Plan, followed
 from torchbci.training.run import RandomStream, Run
@@ -206,10 +207,12 @@ class Trained(PerProblem):
     def _identity(self, train: Samples, place: Place | None) -> str:
         """Where and how often a run is watched does not change what it learns."""
         options = {k: v for k, v in self._given_options().items() if k not in WATCHING}
-        # A callback of the user's may note what it sees, so only its class counts.
+        # A callback of the user's may note what it sees, so only its name counts.
         options["callbacks"] = [
             (
-                type(part.source) if part.is_ready and not part.is_lightnings else part.source,
+                qualified_name(part.source)
+                if part.is_ready and not part.is_lightnings
+                else part.source,
                 part.settings,
             )
             for part in self.trainer_options.parts("callbacks")
