@@ -9,6 +9,7 @@ from torch import Tensor
 from torchbci.contract.probe import Broken, Probe, require
 from torchbci.core.step import Step
 from torchbci.core.walk import all_parts, is_batchable
+from torchbci.engine.problems import one_problem
 from torchbci.errors import InputError
 
 # For a batched setting that holds no number now, such as shrinkage=None.
@@ -101,22 +102,15 @@ def problems_are_independent(probe: Probe) -> None:
 def a_problem_can_be_taken_out(probe: Probe) -> None:
     """Each fitted tensor starts with the leading axes, so that one problem's fit is a slice."""
     x, labels = probe.x[None, None], torch.stack([probe.y, probe.other_y])
-    batch, index = probe.fit(x, labels[:, None], probe.folds[None]), (1, 2)
-    single = probe.fit(probe.x, probe.other_y, probe.folds[2])
-    state, shapes = batch.state_dict(), single.state_dict()
-    for name, tensor in state.items():
-        if name in shapes and tensor.ndim != shapes[name].ndim:
-            leading = tensor.shape[: tensor.ndim - shapes[name].ndim]
-            require(
-                len(leading) == 2 and leading[0] in (1, 2) and leading[1] in (1, 3),
-                f"the tensor {name} must start with the problems' axes, here (2, 3) or ones, but "
-                f"has the shape {tuple(tensor.shape)}; for one, {tuple(shapes[name].shape)}",
-            )
-            state[name] = tensor[index[0] % leading[0], index[1] % leading[1]]
-    single.load_state_dict(state)
-    expected = _problem(probe, probe.apply(batch, x), index, (2, 3))
-    fault = "one problem's slice of the fitted tensors gives another output than the batch"
-    probe.same(probe.apply(single, probe.x), expected, fault)
+    batch = probe.fit(x, labels[:, None], probe.folds[None])
+    out, shapes = probe.apply(batch, x), {n: (*t.shape,) for n, t in batch.state_dict().items()}
+    fault = f"each fitted tensor must start with the problems' axes, (2, 3) or ones, in {shapes}"
+    for index in ((0, 1), (1, 2)):
+        try:
+            own = probe.apply(one_problem(batch, list(index)), probe.x)
+        except (RuntimeError, ValueError, IndexError) as error:
+            raise Broken(f"{fault}; one problem's slice fails: {error}") from error
+        probe.same(own, _problem(probe, out, index, (2, 3)), f"{fault}; a slice gives other output")
 
 
 def _values_for(probe: Probe, setting: str) -> tuple[list[Any], list[Step]]:

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbci.contract.examples import Example
 from torchbci.core.generators import seeded
@@ -73,7 +73,7 @@ class Probe:
         self.run(copy.fit, x, y, weight)
         return copy.eval()
 
-    def apply(self, fitted: Step, x: Any) -> Any:
+    def apply(self, fitted: nn.Module, x: Any) -> Any:
         """The output of a copy, so that no call can affect the next."""
         return cut(self.run(deepcopy(fitted), x))
 
