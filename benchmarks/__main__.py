@@ -12,6 +12,7 @@ from benchmarks import (
     label_permutations,
     live,
     single_steps,
+    updates,
     whole_process,
     window_search,
 )
@@ -32,6 +33,7 @@ BENCHMARKS = {
         adaptive.streaming,
         live.live_decisions,
         live.live_learning,
+        updates.updates,
         label_permutations.permutations,
         whole_process.whole_process,
         whole_process.learned_band,

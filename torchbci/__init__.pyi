@@ -14,11 +14,14 @@ from .decoding.estimator import SklearnTransformer as SklearnTransformer
 from .decoding.streaming import Stream as Stream
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InputError as InputError
+from .evaluation.across_subjects import CrossDataset as CrossDataset
 from .evaluation.across_subjects import LeaveOneSubjectOut as LeaveOneSubjectOut
 from .evaluation.protocols import CircularBlock as CircularBlock
+from .evaluation.protocols import FirstTrials as FirstTrials
 from .evaluation.protocols import HoldoutSession as HoldoutSession
 from .evaluation.protocols import KFold as KFold
 from .evaluation.protocols import LeaveOneRunOut as LeaveOneRunOut
+from .evaluation.protocols import LeaveOneSessionOut as LeaveOneSessionOut
 from .evaluation.protocols import Protocol as Protocol
 from .live.commands import Commands as Commands
 from .live.sliding import Decision as Decision

@@ -1,3 +1,4 @@
 name: holdout_session
 test_sessions: 1
 adapt: false  # recentre on the unlabelled test trials so far
+update: 0  # after every so many test trials, learn from those that have been answered

@@ -2,3 +2,4 @@ name: kfold
 folds: 5
 shuffle: false
 adapt: false  # recentre on the unlabelled test trials so far
+update: 0  # after every so many test trials, learn from those that have been answered

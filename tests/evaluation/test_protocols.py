@@ -71,3 +71,16 @@ def test_metrics_equal_scikit_learns(classes):
 
 def test_one_tested_class_has_no_auc():
     assert score_metrics(np.eye(2)[[0, 0]], np.zeros(2, int))["roc_auc"] is None
+
+
+def test_each_session_is_tested_by_a_model_of_the_others():
+    folds = split(name="leave_one_session_out")
+    sessions = [("".join(a["session"].unique()), "".join(b["session"].unique())) for a, b in folds]
+    assert sessions == [("bc", "a"), ("ac", "b"), ("ab", "c")]
+
+
+def test_the_first_trials_train_and_all_later_ones_are_tested():
+    [(train, test)] = split(name="first_trials", count=13)
+    assert (train.index.tolist(), test.index.tolist()) == ([*range(13)], [*range(13, 60)])
+    with pytest.raises(tb.InputError, match="no training trial of right. Raise protocol.count"):
+        split(window=(0, 6), name="first_trials", count=2)

@@ -18,12 +18,14 @@ from torchbci.data.recording import Recording
 from torchbci.data.registry import open_dataset
 from torchbci.data.trials import Trials
 from torchbci.errors import InputError, call_checked, check_choice
-from torchbci.evaluation.across_subjects import LeaveOneSubjectOut
+from torchbci.evaluation.across_subjects import CrossDataset, LeaveOneSubjectOut
 from torchbci.evaluation.protocols import (
     CircularBlock,
+    FirstTrials,
     HoldoutSession,
     KFold,
     LeaveOneRunOut,
+    LeaveOneSessionOut,
     Protocol,
 )
 from torchbci.modules.temporal import Resample
@@ -34,8 +36,11 @@ Recipe = dict[str, Any]
 
 _PROTOCOLS = {
     kind.name: kind
-    for kind in (KFold, LeaveOneRunOut, HoldoutSession, CircularBlock, LeaveOneSubjectOut)
-}
+    for kind in (
+        KFold, LeaveOneRunOut, LeaveOneSessionOut, HoldoutSession, FirstTrials, CircularBlock,
+        LeaveOneSubjectOut, CrossDataset,
+    )
+}  # fmt: skip
 
 
 def plain(value: Any) -> Any:
@@ -193,8 +198,14 @@ def make_protocol(given: Any) -> Protocol:
     return call_checked(_PROTOCOLS[name], settings)
 
 
+def _names_a_dataset(given: Any) -> bool:
+    return isinstance(given, Mapping) and isinstance(given.get("name"), str)
+
+
 def protocol_entry(protocol: Protocol) -> dict[str, Any]:
     """The ``protocol`` entry in config.yaml."""
     kind = type(protocol)
     settings = {key: value for key, value in vars(protocol).items() if not key.startswith("_")}
+    if isinstance(protocol, CrossDataset) and not _names_a_dataset(protocol.train):
+        settings["train"] = as_dataset(protocol.train)[1]
     return {"name": vars(kind).get("name", kind.__name__), **plain(settings)}

@@ -94,7 +94,7 @@ def submit(requests: Iterable[Request], waiting: Waiting) -> None:
         if not (group := [request for request in groups[key] if not request.done.all()]):
             continue
         first, prepared = group[0], group[0].task.prepared
-        problems = problems_of(first.splits, first.task.trials.y, prepared.device)
+        problems = problems_of(first.splits, first.task.labels, prepared.device)
         solve(
             {request: request.rest for request in group},
             prepared.input_of(first.route, first.task.rows),

@@ -81,10 +81,25 @@ class Inputs:
         trials, digest = self._joined
         return Gathered(replace(trials, dropped=dropped, notices=notices), digest)
 
+    def _read(self, subject: str, **layout: Any) -> Trials:
+        return self.study.dataset.trials(subject, **self.study.config["epoch"], **layout)
+
+    def _comparable(self, loaded: dict[str, Trials]) -> dict[str, Trials]:
+        """The subjects that could be read, ready to be brought to shared channels and one rate."""
+        if len(loaded) < 2:
+            raise next(iter(self._failures.values()), None) or InputError(
+                "leave_one_subject_out needs two subjects. Select more, or set protocol.pool=all."
+            )
+        return loaded
+
+    def _admitted(self, loaded: dict[str, Trials]) -> dict[str, Trials]:
+        """Those of them that join the pool, once they are alike."""
+        return loaded
+
     def _load(self, subject: str, **layout: Any) -> Gathered:
         study = self.study
         with collected_warnings() as said:
-            trials = study.dataset.trials(subject, **study.config["epoch"], **layout).to("cpu")
+            trials = self._read(subject, **layout).to("cpu")
         trials, digest = replace(trials, notices=(*trials.notices, *said)), _digest(trials)
         shuffle = study.config["shuffle_labels"]
         return Gathered(_shuffled(trials, study.seed) if shuffle else trials, digest)
@@ -97,14 +112,13 @@ class Inputs:
             except InputError as error:
                 raise_if_fatal(error)
                 self._failures[name] = error
-        if len(loaded) < 2:
-            raise next(iter(self._failures.values()), None) or InputError(
-                "leave_one_subject_out needs two subjects. Select more, or set protocol.pool=all."
-            )
+        loaded = self._comparable(loaded)
         layout = _shared_layout(list(loaded.values()))
         for name, trials in loaded.items():
             if [list(trials.channels), list(trials.eog), trials.sfreq] != [*layout.values()]:
-                trials = self._load(name, **layout).trials
+                loaded[name] = self._load(name, **layout).trials
+        loaded = self._admitted(loaded)
+        for name, trials in loaded.items():
             loaded[name] = aligned(trials) if self.study.protocol.align else trials
             self._remarks[name] = trials.dropped, trials.notices
         return Gathered(joined([*loaded.values()]), digest_of(digests))

@@ -11,7 +11,7 @@ from torchbci.core.pipeline import Pipeline
 from torchbci.data.trials import Trials
 from torchbci.decoding.decoder import Decoder
 from torchbci.errors import InputError, check_choice
-from torchbci.evaluation.protocols import Split, _overlapping
+from torchbci.evaluation.protocols import Split, overlapping
 from torchbci.evaluation.sliding_pass import NO_ANSWER, Outcome, decisions_by_segment
 from torchbci.evaluation.task import FittedFold, Task
 from torchbci.live.commands import check_timing, rest_classes
@@ -185,7 +185,7 @@ def _inner_split(task: Task, fold: int) -> Split | None:
                 is_aside[np.array_split(owns[y[owns] == label], _PARTS)[-1 - fold % _PARTS]] = True
     is_tested = np.isin(np.arange(len(table)), outer.train[is_aside])
     if not is_aside.any() or set(
-        y[kept := ~_overlapping(task.trials, is_tested)[outer.train]]
+        y[kept := ~overlapping(task.trials, is_tested)[outer.train]]
     ) != set(y):
         return None
     weight, calibration = (None if own is None else own[kept] for own in outer[2:4])

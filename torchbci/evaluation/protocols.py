@@ -28,7 +28,7 @@ class Split(NamedTuple):
     calibration: np.ndarray | None = None
 
 
-def _overlapping(trials: Trials, test: np.ndarray) -> np.ndarray:
+def overlapping(trials: Trials, test: np.ndarray) -> np.ndarray:
     """Mark the trials that share samples with a test trial, those themselves included."""
     segment, start = np.array(trials.runs.starts).T
     if len(set(segment)) == len(trials):
@@ -46,6 +46,8 @@ class Protocol:
     Args:
         adapt: meet the test trials in recorded order, and decode each after recentring on the
             unlabelled ones up to itself, starting from the training mean
+        update: meet the test trials in recorded order, and after every so many learn from those
+            that have been answered, labels included, as `Decoder.update` does; 0 for never
 
     Attributes:
         name: what ``protocol=`` calls it
@@ -55,6 +57,7 @@ class Protocol:
     name: ClassVar[str]
     align = False
     adapt: bool = False
+    update: int = 0
 
     def test_masks(self, trials: Trials, subject: str, seed: int) -> np.ndarray:
         """The test trials of each fold, as booleans (folds, trials).
@@ -85,7 +88,12 @@ class Protocol:
         """Whose decoder a fit to all the trials is."""
         return subject
 
+    def _gives_labels(self) -> bool:
+        """Whether any fit may see a label."""
+        return True
+
     def _weighted(self, split: Split, trials: Trials, subject: str) -> Split:
+        """The split with its weights, and without the trials that are not to train."""
         return split
 
 
@@ -99,11 +107,13 @@ def outer_folds(protocol: Protocol, trials: Trials, subject: str, seed: int) -> 
         )
     folds, labels = [], trials.table["label"].to_numpy()
     for test in masks:
-        train = np.flatnonzero(~_overlapping(trials, test))
-        if missing := set(trials.classes) - set(labels[train]):
+        train = np.flatnonzero(~overlapping(trials, test))
+        missing = set(trials.classes) - set(labels[train])
+        if missing and (protocol._gives_labels() or not len(train)):
+            advice = "Choose another protocol, such as protocol=kfold with fewer folds."
             raise InputError(
                 f"A fold leaves no training trial of {', '.join(sorted(missing))}. "
-                "Choose another protocol, such as protocol=kfold with fewer folds."
+                + ("Raise protocol.count." if isinstance(protocol, FirstTrials) else advice)
             )
         folds.append(protocol._weighted(Split(train, np.flatnonzero(test)), trials, subject))
     return folds
@@ -123,6 +133,7 @@ class KFold(Protocol):
         shuffle: draw each fold at random. By default it is a block of consecutive trials of each
             class, which slow drifts flatter less.
         adapt: follow drift in the test trials without their labels; see `Protocol`
+        update: learn from the answered test trials after every so many; see `Protocol`
     """
 
     name = "kfold"
@@ -143,6 +154,7 @@ class LeaveOneRunOut(Protocol):
 
     Args:
         adapt: follow drift in the test trials without their labels; see `Protocol`
+        update: learn from the answered test trials after every so many; see `Protocol`
     """
 
     name = "leave_one_run_out"
@@ -157,12 +169,66 @@ class LeaveOneRunOut(Protocol):
 
 
 @dataclass
+class LeaveOneSessionOut(Protocol):
+    """Test each session of a subject with a model of the other sessions, later ones included.
+
+    Args:
+        adapt: follow drift in the test trials without their labels; see `Protocol`
+        update: learn from the answered test trials after every so many; see `Protocol`
+    """
+
+    name = "leave_one_session_out"
+
+    def test_masks(self, trials: Trials, subject: str, seed: int) -> np.ndarray:
+        masks = splits.by_group(trials.groups("session"))
+        if len(masks) < 2:
+            raise InputError(
+                "leave_one_session_out needs two sessions, but there is one. Use "
+                "protocol=leave_one_run_out or protocol=kfold."
+            )
+        return masks
+
+
+@dataclass
+class FirstTrials(Protocol):
+    """Train on a subject's first trials, as in a short calibration, and test on all the later ones.
+
+    Args:
+        count: how many trials train, of all classes together
+        labels: False gives no fit a label, so only the trials' signals are used. That takes a
+            pipeline such as ``primed``.
+        adapt: follow drift in the test trials without their labels; see `Protocol`
+        update: learn from the answered test trials after every so many; see `Protocol`
+    """
+
+    name = "first_trials"
+    count: int = 20
+    labels: bool = True
+
+    def __post_init__(self) -> None:
+        check_count("protocol.count", self.count, least=2)
+        check_choice("protocol.labels", self.labels, [True, False])
+
+    def test_masks(self, trials: Trials, subject: str, seed: int) -> np.ndarray:
+        if len(trials) <= self.count:
+            raise InputError(
+                f"protocol.count={self.count} leaves no test trial: subject {subject} has "
+                f"{len(trials)} trials."
+            )
+        return (np.arange(len(trials)) >= self.count)[None]
+
+    def _gives_labels(self) -> bool:
+        return self.labels
+
+
+@dataclass
 class HoldoutSession(Protocol):
     """Train on a subject's earlier sessions, and test on the last.
 
     Args:
         test_sessions: how many of the last sessions are tested
         adapt: follow drift in the test trials without their labels; see `Protocol`
+        update: learn from the answered test trials after every so many; see `Protocol`
     """
 
     name = "holdout_session"
@@ -192,6 +258,7 @@ class CircularBlock(Protocol):
         folds: how many places the block takes
         train_share: the block's share of each class, between 0 and 1; the rest is tested
         adapt: follow drift in the test trials without their labels; see `Protocol`
+        update: learn from the answered test trials after every so many; see `Protocol`
     """
 
     name = "circular_block"

@@ -97,6 +97,10 @@ def fold_record(fold: FittedFold) -> dict[str, Any]:
     if fold.task.study.protocol.adapt:
         _note_adaptation(test)
         params["adapted_to_unlabelled_test_signals"] = True
+    if count := fold.task.study.protocol.update:
+        params["updated_after_every"] = count
+    if not fold.task.study.protocol._gives_labels():
+        params["labels"] = False
     sample_wise = scores.ndim == 3
     extras = {key: analysis(fold) for key, analysis in OF_A_FOLD.items()}
     return {

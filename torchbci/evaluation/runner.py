@@ -12,6 +12,7 @@ import torch
 from torchbci.data.trials import Trials
 from torchbci.engine.devices import explain_device
 from torchbci.engine.waiting import Waiting
+from torchbci.evaluation.cross_inputs import inputs_for
 from torchbci.evaluation.fitting import submit
 from torchbci.evaluation.inputs import Gathered, Inputs
 from torchbci.evaluation.job import Job
@@ -167,7 +168,7 @@ def run_jobs(jobs: Sequence[Job], progress: bool | None = None) -> None:
     The jobs must have the same `Study.batch`. A subject that fails stops no other, and a job whose
     folder is another study's only gets that as its ``refusal``.
     """
-    inputs, subjects = Inputs(jobs[0].study), jobs[0].study.dataset.subjects()
+    inputs, subjects = inputs_for(jobs[0].study), jobs[0].study.dataset.subjects()
     try:
         started = Job.resume_all(jobs, inputs, subjects)
         with progress_bar("Reading", sum(job.total for job in started), progress) as advance:

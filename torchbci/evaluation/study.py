@@ -15,6 +15,7 @@ from torchbci.data.dataset import Dataset
 from torchbci.data.trials import Trials
 from torchbci.decoding.adaptation import adapting
 from torchbci.decoding.decoder import load
+from torchbci.decoding.updating import learns_without_labels
 from torchbci.engine.axes import Axis
 from torchbci.engine.devices import choose_device
 from torchbci.errors import InputError, check_choice, check_count
@@ -28,6 +29,7 @@ from torchbci.evaluation.arguments import (
 from torchbci.evaluation.comparison import variant_recipes
 from torchbci.evaluation.protocols import Protocol
 from torchbci.evaluation.variants import has_random_part, parse_sweep, reseed, swept_axes, with_eog
+from torchbci.modules.primed import name_classes
 from torchbci.specs.recipes import build_models, pipeline_spec
 
 _SHARED_BY_A_BATCH = ("data", "protocol", "epoch", "tasks", "seed", "shuffle_labels", "device")
@@ -43,6 +45,22 @@ def _check_combination(config: Mapping[str, Any]) -> None:
             f"{keys[0]} does not go with sweep=. Write the grid as the pipeline's search, which "
             "chooses anew in every fit, or sweep with -m."
         )
+
+
+def _check_protocol(protocol: Protocol, config: Mapping[str, Any]) -> None:
+    check_choice("protocol.adapt", protocol.adapt, [True, False])
+    check_count("protocol.update", protocol.update or 0, least=0)
+    # These would score one fit to a fold's labelled training trials, and so another model.
+    refitting = ["permutations", "learning_curve", "channel_curve", "sweep"]
+    for is_set, setting, key in (
+        (protocol.update, "protocol.update", "online"),
+        (not protocol._gives_labels(), "protocol.labels=false", "chosen"),
+    ):
+        if is_set and (asked := [own for own in [*refitting, key] if config[own]]):
+            raise InputError(
+                f"{asked[0]}= does not go with {setting}: it would score another model than the "
+                "results do. shuffle_labels=true checks for a leak, and -m compares settings."
+            )
 
 
 def _checked(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -104,7 +122,7 @@ class Study:
         config["sweep"] = {key: plain(axis.values) for key, axis in grid.items()} or None
         dataset, config["data"] = as_dataset(data)
         protocol = make_protocol(protocol)
-        check_choice("protocol.adapt", protocol.adapt, [True, False])
+        _check_protocol(protocol, config)
         return cls(
             config=config | {"pipelines": recipes, "protocol": protocol_entry(protocol)},
             dataset=dataset,
@@ -134,6 +152,7 @@ class Study:
     def asking(self, questions: Mapping[str, Any]) -> Self:
         """The same study with these keys of the questions."""
         _check_combination(config := {**self.config, **questions})
+        _check_protocol(self.protocol, config)
         return replace(self, config=config)
 
     @property
@@ -165,6 +184,12 @@ class Study:
             unknown = name in own and model.gives is None
             if model.gives not in (Kind.SCORES, Kind.SAMPLE_SCORES) and not unknown:
                 raise InputError(f"The pipeline {name} must end in a classifier, such as LDA.")
+            if not (self.protocol._gives_labels() or learns_without_labels(model)):
+                raise InputError(
+                    f"The pipeline {name} needs labels, but protocol.labels=false gives none. "
+                    "pipeline=primed tells the left hand from the right without them."
+                )
+            name_classes(model, trials.classes)
         return {n: adapting(m) for n, m in models.items()} if self.protocol.adapt else models
 
     def axes(self, model: Pipeline) -> dict[str, Axis]:

@@ -11,6 +11,7 @@ import numpy as np
 from torchbci.core.pipeline import Pipeline
 from torchbci.data.trials import Trials
 from torchbci.decoding.decoder import Decoder
+from torchbci.decoding.memory import capacity, remembered
 from torchbci.errors import InputError
 from torchbci.evaluation.analyses import OF_A_TASK
 from torchbci.evaluation.arguments import plain
@@ -21,6 +22,7 @@ from torchbci.evaluation.protocols import decoder_split
 from torchbci.evaluation.records import first_patterns, fold_patterns, fold_record
 from torchbci.evaluation.sweeping import Sweep
 from torchbci.evaluation.task import FittedFold, Task
+from torchbci.evaluation.updating import learning_order, memory_of, updated_scores
 from torchbci.results.folder import ResultFolder
 from torchbci.results.settings import asked_in, unanswered
 from torchbci.stopping import raise_if_fatal
@@ -127,8 +129,10 @@ class SubjectWork:
         self, name: str, request: Request, number: int, model: Pipeline, scores: Any
     ) -> None:
         task, seeds = request.task, request.task.seeds(name)
-        fold = FittedFold(task, name, number, model, self.tests[task.name][number], scores)
         with collected_warnings() as said:
+            if self.study.protocol.update:
+                scores = updated_scores(request, number, model, scores)
+            fold = FittedFold(task, name, number, model, self.tests[task.name][number], scores)
             record = fold_record(fold)
             patterns = fold_patterns(fold) if (number, request.seed) == (0, seeds[0]) else []
         if (sweep := self._sweeps.get((task.name, name))) is not None:
@@ -168,9 +172,15 @@ class SubjectWork:
     ) -> None:
         task, study, path = request.task, self.study, self._decoder_path(request.task, key[1])
         with collected_warnings() as said:
-            decoder = Decoder.of(model, task.trials, study.dataset.reading(self.subject))
+            order = learning_order(task.trials, request.splits[0])
+            order = order[
+                remembered(task.labels.numpy()[order], capacity(len(task.trials.channels)))
+            ]
+            reading, memory = study.dataset.reading(self.subject), memory_of(request, order)
+            decoder = Decoder.of(model, task.trials.select(order), reading)
+            decoder = replace(decoder, align=study.protocol.align, memory=memory)
             try:
-                replace(decoder, align=study.protocol.align).save(path, overwrite=True)
+                decoder.save(path, overwrite=True)
             except InputError as error:
                 raise_if_fatal(error)
                 warnings.warn(f"No decoder of {key[1]} was saved: {error}", stacklevel=2)

@@ -1,6 +1,7 @@
 """One subject and one set of classes to tell apart: the unit that is split, fitted and tested."""
 
 from collections.abc import Sequence
+from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,12 +13,14 @@ from torch import Tensor
 from torchbci.core.pipeline import Pipeline
 from torchbci.core.place import Place
 from torchbci.core.values import Value
+from torchbci.core.walk import all_parts
 from torchbci.data.trials import Trials
 from torchbci.engine.problems import Problems
 from torchbci.evaluation.prepared import Prepared, Route
 from torchbci.evaluation.protocols import Split
 from torchbci.evaluation.study import Study
 from torchbci.functional.precision import working_dtype
+from torchbci.modules.primed import PrimedEnsemble, name_classes
 from torchbci.storage import safe_name
 
 
@@ -62,10 +65,23 @@ class Task:
     prepared: Prepared
     scratch: Path
 
+    @property
+    def labels(self) -> Tensor:
+        """What the folds and the decoder learn from: all -1 where the protocol gives no label."""
+        y = self.trials.y
+        return y if self.study.protocol._gives_labels() else torch.full_like(y, -1)
+
     def route(self, pipeline: str, seed: int | None = None, for_decoder: bool = False) -> Route:
         """One of the study's pipelines; by default with the study's first seed."""
         seed = self.study.seed if seed is None else seed
-        return self.prepared.routes[RouteKey(self.study, pipeline, seed, for_decoder)]
+        route = self.prepared.routes[RouteKey(self.study, pipeline, seed, for_decoder)]
+        is_pair = len(self.rows) < self.prepared.total
+        if is_pair and any(isinstance(part, PrimedEnsemble) for part in all_parts(route.rest)):
+            # The tasks share their routes, but each has classes of its own.
+            route = copy(route)
+            route.rest = deepcopy(route.rest)
+            name_classes(route.rest, self.trials.classes, are_all=False)
+        return route
 
     def seeds(self, pipeline: str) -> list[int]:
         """Those of the study's seeds that make a difference to a pipeline."""

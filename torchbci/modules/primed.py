@@ -189,16 +189,16 @@ class PrimedEnsemble(MotorEnsemble):
         )
 
 
-def name_classes(model: nn.Module, classes: Sequence[str], known: Sequence[str] = ()) -> None:
+def name_classes(model: nn.Module, classes: Sequence[str], are_all: bool = True) -> None:
     """Tell the primed steps of an unfitted model what the classes of its task are called.
 
     Args:
         model: it is changed in place
         classes: in the order of their indices
-        known: all the classes of the data, if the task has only some
+        are_all: the data have no other class, so ``hands`` must be among these
     """
     for step in all_parts(model):
         if isinstance(step, PrimedEnsemble):
-            for name in step.hands or ():
-                check_choice("class in hands", name, [*map(str, known or classes)])
             step.classes = [*map(str, classes)]
+            for name in step.hands if step.hands and are_all else ():
+                check_choice("class in hands", name, step.classes)

@@ -15,3 +15,4 @@ from .score_figures import pipeline_ranking as pipeline_ranking
 from .score_figures import subject_scores as subject_scores
 from .source_figures import bands_and_places as bands_and_places
 from .training_figures import training_curves as training_curves
+from .updating import accuracy_over_the_day as accuracy_over_the_day

@@ -21,6 +21,7 @@ from torchbci.report import (
     score_tables,
     source_figures,
     training_figures,
+    updating,
 )
 from torchbci.report.canvas import COLORS, NothingToDrawError
 from torchbci.results.merged import Results
@@ -59,6 +60,12 @@ SECTIONS = [
         "is the median time from the cue until it stood. A false activation is an answer above "
         "the threshold during rest.",
         [online.sliding_table, online.sliding_accuracy],
+    ),
+    Section(
+        "Accuracy over the day",
+        "Each test trial was answered before the decoder learned from it. The lines are running "
+        "means, averaged over folds and subjects. The dotted line is guessing.",
+        [updating.accuracy_over_the_day],
     ),
     Section(
         "The experiment's tables",

@@ -1,6 +1,6 @@
 """From the ``pipeline`` entries of a configuration to models for one subject."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from typing import Any
 
@@ -11,6 +11,7 @@ from torchbci.core.generators import seeded
 from torchbci.core.pipeline import Pipeline
 from torchbci.data.trials import Trials
 from torchbci.errors import InputError, check_choice
+from torchbci.modules.primed import name_classes
 from torchbci.specs.building import TRAINER_DEFAULTS, build, check_names
 from torchbci.training.named import spec_name
 
@@ -76,6 +77,7 @@ def make_pipeline(
     tmin: float | None = None,
     tmax: float | None = None,
     seed: int = 0,
+    classes: Sequence[str] | None = None,
 ) -> Pipeline:
     """One of the command line's pipelines, unfitted.
 
@@ -87,6 +89,7 @@ def make_pipeline(
         tmin: the time of each trial's first sample, in seconds from the cue; for plain tensors 0
         tmax: the trials' end in seconds, which a search over windows needs
         seed: for the steps that draw random numbers
+        classes: the names of the labels 0, 1, ..., among which "primed" finds the hands
 
     Example:
         >>> trials = tb.data.Simulated(runs=1, sessions=1).trials(1)
@@ -95,4 +98,7 @@ def make_pipeline(
         128.0
     """
     spec = pipeline_spec(shipped_recipe(name))
-    return _built(spec, {"sfreq": sfreq, "tmin": tmin, "tmax": tmax, "seed": seed})
+    model = _built(spec, {"sfreq": sfreq, "tmin": tmin, "tmax": tmax, "seed": seed})
+    if classes is not None:
+        name_classes(model, classes)
+    return model

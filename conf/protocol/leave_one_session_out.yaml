@@ -1,0 +1,3 @@
+name: leave_one_session_out
+adapt: false  # recentre on the unlabelled test trials so far
+update: 0  # after every so many test trials, learn from those that have been answered
