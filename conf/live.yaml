@@ -14,6 +14,7 @@ threshold: 0.0  # the answer is "none" while no class has this probability
 dwell: 0.0  # seconds that an answer must stand before it is a command
 pause: 0.0  # seconds after a command in which no other is issued
 rest: null  # a class that is no command, beside those named rest, idle or none
+missing: refuse  # or fill: estimate channels that are absent, flat or NaN from the others
 
 markers: null  # an LSL stream of cues, whose trials are scored and learned from
 update: 10  # with markers: learn after so many trials; 0 never does

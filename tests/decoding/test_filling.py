@@ -1,13 +1,15 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn.linear_model import LinearRegression
 
 import torchbci as tb
 from tests.data import writers as w
-from tests.helpers import noise_recording
+from tests.helpers import noise_recording, refusal, train
+from torchbci.cli.main import main
 
 NAMES = ("FC3", "C3", "CP3", "Cz", "FC4", "C4", "CP4", "Pz")
 WINDOW = (0.5, 3.5)
@@ -98,6 +100,19 @@ def test_too_many_losses_and_a_wrong_choice_are_refused(decoder):
         decoder.predict(without(run(2), *NAMES[:5]), missing="fill")
     with pytest.raises(tb.InputError, match="missing"):
         decoder.predict(run(2), missing="zero")
+
+
+def test_the_command_fills_a_channel_that_training_asked_for_by_name(tmp_path, capsys):
+    w.table().to_csv(tmp_path / "day1.csv", index=False)
+    w.table().drop(columns="Pz").to_csv(tmp_path / "day2.csv", index=False)
+    reading = ["data=files", "data.events={left:769,right:770}", "data.channels=[C3,Cz,C4,Pz]"]
+    train(tmp_path / "out", *reading, f"data.root={tmp_path}/day1.csv", "protocol.folds=2")
+    model, new = tmp_path / "out/models/csp_lda_day1", tmp_path / "new"
+    command = ["predict", f"model={model}", f"data.root={tmp_path}/day2.csv", f"out={new}"]
+    assert "missing=fill" in refusal(capsys, *command)
+    assert main([*command, "missing=fill"]) == 0
+    assert "Estimated from the other channels: Pz (absent" in capsys.readouterr().out
+    assert pd.read_csv(new / "predictions.csv")["predicted"].tolist() == w.LABELS
 
 
 @pytest.mark.slow

@@ -29,6 +29,7 @@ LSL streams, and log both in decisions.csv. Without stream=, list the streams th
   markers=NAME       a stream of cues: show the accuracy, and learn from their trials
   update=10          learn after so many trials, or with 0 never
   data.events={{left:769,right:770}}   which markers are cues; by default those of the training
+  missing=fill       estimate channels that are absent, flat or NaN from the others
   record=true        keep the signal and the markers in live_raw.fif
 {STREAM_USAGE}
   out=DIR  device=auto|cpu|cuda|mps  trust=[my_nets.Tiny]"""
@@ -42,7 +43,9 @@ def _updater(config: Config, decoder: "Decoder") -> "Updater | None":
     if decoder.memory is None:
         print("Note: This decoder holds no training trials, so it cannot learn. Train it again.")
         return None
-    return Updater(Path(config["model"]), config.get("trust") or ())
+    return Updater(
+        Path(config["model"]), config.get("trust") or (), config.get("missing", "refuse")
+    )
 
 
 def _decode(config: Config, publish: tuple[str, str], log: Path, recording: Path | None) -> None:
@@ -53,7 +56,7 @@ def _decode(config: Config, publish: tuple[str, str], log: Path, recording: Path
     from torchbci.live.sliding import Sliding
 
     decoder = configured_decoder(config)
-    sliding = Sliding(decoder, **pace_of(config))
+    sliding = Sliding(decoder, **pace_of(config), missing=config.get("missing", "refuse"))
     commands = Commands(sliding, **timing_of(config))
     known = {
         "channel_names": decoder.reading.get("channel_names"),

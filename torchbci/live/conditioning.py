@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 LONGEST_BRIDGE = 0.25
 # Amplifiers mark lost samples with huge numbers too. In microvolts; its square suits float32.
-_LARGEST_VALUE = 1e12
+LARGEST_VALUE = 1e12
 
 
 class Bridge:
@@ -24,7 +24,7 @@ class Bridge:
     def __call__(self, block: np.ndarray) -> tuple[np.ndarray, bool]:
         """The mended samples since the last long gap, and whether the block held such a gap."""
         number = np.arange(1, block.shape[1] + 1)
-        is_good = (np.abs(block) < _LARGEST_VALUE).all(0)
+        is_good = (np.abs(block) < LARGEST_VALUE).all(0)
         held = np.concatenate([self._last, block], 1)
         if not is_good.all():
             held = held[:, np.maximum.accumulate(np.r_[0, number * is_good])]

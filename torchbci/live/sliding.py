@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchbci.channels import find_channels
 from torchbci.decoding.decoder import Decoder
+from torchbci.decoding.filling import fills
 from torchbci.errors import DivergenceError, InputError
 from torchbci.live.conditioning import Bridge, Resampler
+from torchbci.live.electrodes import Electrodes
 from torchbci.live.window import Window
 from torchbci.modules.recentring import Drift
 
@@ -91,6 +92,8 @@ class Sliding:
         threshold: the answer is "none" while no class has this probability
         channels: the names of a chunk's rows; by default the decoder's EEG, then its EOG
         sfreq: the chunks' sampling rate in hertz; by default the decoder's
+        missing: "fill" estimates a channel that is absent, or has been flat or NaN for 0.2 s, from
+            the others. "refuse" raises for an absent one, and warns of the rest.
 
     Shape:
         (channels, times) in microvolts -> a list of the `Decision`s that fell due
@@ -112,6 +115,7 @@ class Sliding:
         threshold: float = 0.0,
         channels: Sequence[str] | None = None,
         sfreq: float | None = None,
+        missing: str = "refuse",
     ) -> None:
         check_pace(every, smooth, threshold)
         if not isinstance(decoder, Decoder):
@@ -122,6 +126,7 @@ class Sliding:
         _rehearse(decoder)
         self.decoder, self.every, self.smooth, self.threshold = decoder, every, smooth, threshold
         self._window, self._drift = Window(decoder), Drift()
+        self._fills = fills(missing)
         self.start(channels, sfreq)
 
     def start(self, channels: Sequence[str] | None = None, sfreq: float | None = None) -> None:
@@ -136,7 +141,7 @@ class Sliding:
         sfreq = self.decoder.sfreq if sfreq is None else sfreq
         if not 1 - 1e-9 <= self.every * sfreq < math.inf:
             raise InputError(f"every={self.every:g} s must hold a sample at {sfreq:g} Hz.")
-        self._rows = find_channels(own, channels, "The signal")
+        self._electrodes = Electrodes(self.decoder._filler, channels, sfreq, self._fills)
         self._n_channels, self.sfreq = len(channels), sfreq
         self._bridge = Bridge(len(own), sfreq)
         self._resampler = Resampler(sfreq, self.decoder.sfreq)
@@ -185,7 +190,7 @@ class Sliding:
             )
         decisions = []
         while x.shape[1]:
-            part, x = x[self._rows, : self.due], x[:, self.due :]
+            part, x = x[self._electrodes.rows, : self.due], x[:, self.due :]
             with np.errstate(over="ignore"):
                 self._pending.append(part.astype(np.float32))
             self._samples += part.shape[1]
@@ -195,10 +200,12 @@ class Sliding:
 
     def _at_tick(self, decide: bool) -> Decision | None:
         # Samples are processed from tick to tick, so that not even rounding depends on the chunks.
-        block, is_broken = self._bridge(np.concatenate(self._pending, 1))
+        block, has_switched = self._electrodes(np.concatenate(self._pending, 1))
+        block, is_broken = self._bridge(block)
         time = round(float(self._tick * self.every), 9)
         self._pending, self._tick = [], self._tick + 1
-        if is_broken:
+        # An estimate has another offset than its channel, and filters would ring at the step.
+        if is_broken or has_switched:
             self._forget()
         try:
             self._window.extend(torch.from_numpy(np.ascontiguousarray(self._resampler(block))))

@@ -59,7 +59,7 @@ def _replace(decoder: Decoder, folder: Path) -> None:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _serve(pipe: Any, model: Path, trust: Sequence[Any]) -> None:
+def _serve(pipe: Any, model: Path, trust: Sequence[Any], missing: str) -> None:
     """Answer each batch of trials with an `Update`, until the session's process has gone."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     torch.set_num_threads(1)
@@ -71,7 +71,7 @@ def _serve(pipe: Any, model: Path, trust: Sequence[Any]) -> None:
             trials, update = pickle.loads(pipe.recv_bytes()), Update(None, None, [])
             with warnings.catch_warnings(record=True) as said:
                 try:
-                    decoder = decoder.update(trials)
+                    decoder = decoder.update(trials, missing=missing)
                     update = update._replace(decoder=replace(decoder, memory=None))
                     folder = folder or _folder_beside(model)
                     _replace(decoder, folder)
@@ -91,11 +91,12 @@ class Updater:
         folder: where the newest decoder is, once one is saved
     """
 
-    def __init__(self, model: Path, trust: Sequence[Any] = ()) -> None:
+    def __init__(self, model: Path, trust: Sequence[Any] = (), missing: str = "refuse") -> None:
         # A forked process would inherit the locks of LSL's and torch's threads.
         context = multiprocessing.get_context("spawn")
         self._pipe, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(theirs, model, trust), daemon=True)
+        arguments = theirs, model, trust, missing
+        self._process = context.Process(target=_serve, args=arguments, daemon=True)
         self._process.start()
         theirs.close()
         self._messenger = ThreadPoolExecutor(1)
