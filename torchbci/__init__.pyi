@@ -1,6 +1,7 @@
 from . import data as data
 from . import functional as functional
 from . import report as report
+from .contract.check_step import check_step as check_step
 from .core.info import SignalInfo as SignalInfo
 from .core.pipeline import Pipeline as Pipeline
 from .core.signals import info_of as info_of

@@ -1,4 +1,4 @@
-"""What every step promises."""
+"""What every step promises: `tb.check_step`, and what only built-in steps must do."""
 
 import io
 import json
@@ -11,6 +11,10 @@ from torch.testing import assert_close
 import torchbci as tb
 from tests.helpers import fold_weights
 from tests.modules.cases import CASES, TRIALS
+from torchbci.contract import batching
+from torchbci.contract.examples import Example
+from torchbci.contract.probe import Probe
+from torchbci.core.walk import is_batchable
 from torchbci.functional import precision, tensor_path
 from torchbci.specs.building import build, describe
 
@@ -28,16 +32,22 @@ def test_every_public_step_has_a_case():
 
 
 @every_case
-def test_batch_equals_loop(case):
-    x, y = case.data()
-    other = x.roll(1, -1) + 0.1 * x.flip(-1)
-    weight = fold_weights(TRIALS)
-    batched = case.make().fit(torch.stack([x, other])[:, None], y, weight)
-    out = batched(torch.stack([x, other])[:, None])
-    for problem, data in enumerate((x, other)):
-        for fold, used in enumerate(weight > 0):
-            alone = case.make().fit(data[used], y[used])(data)
-            assert_near(out[problem, fold % out.shape[1]], alone, case.tolerance)
+def test_the_public_check_passes(case):
+    tb.check_step(case.make(), *case.data(), tolerance=case.tolerance)
+
+
+@pytest.mark.slow
+@every_case
+def test_the_public_check_needs_no_data(case):
+    tb.check_step(case.make())
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if not is_batchable(CASES[name].make())])
+def test_a_step_that_loops_over_its_problems_keeps_them_apart(name):
+    x, y = CASES[name].data()
+    probe = Probe(CASES[name].make(), Example(tb.Kind.SIGNALS, x, y), CASES[name].tolerance)
+    batching.trials_stay_apart(probe)
+    batching.problems_are_independent(probe)
 
 
 @every_case
@@ -91,14 +101,6 @@ def test_float32_follows_float64(case, device):
     assert (out.dtype, out.device, expected(x).dtype) == (torch.float32, x32.device, torch.float64)
     assert_near(out.cpu().double(), expected(x), max(1e-3, case.tolerance))
     assert_near(deepcopy(expected).float().to(device)(x32).cpu().double(), expected(x), 1e-3)
-
-
-@every_case
-def test_a_trial_alone_scores_as_in_a_batch(case):
-    x, y = case.data()
-    step = case.make().fit(x, y)
-    part = slice(0 if case.sequential else 3, 4)
-    assert_near(step(x[part]), step(x)[part], case.tolerance)
 
 
 @every_case
