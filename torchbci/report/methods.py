@@ -34,6 +34,7 @@ _CHOICE_OF_DATA = ("dataset", "task", "executed", "drop_rejected", "effect")
 _PROTOCOLS = {
     "circular_block": "{folds} folds, in which a moving block of {train_share:.0%} of each "
     "class trained and the rest was tested",
+    "cross_dataset": "a model that was trained on {source}, in the shared channels and classes",
     "first_trials": "training on the first {count} trials and testing on the rest",
     "holdout_session": "training on the earlier sessions and testing on the last {sessions}",
     "kfold": "stratified {folds}-fold cross-validation, with {order}",
@@ -76,18 +77,22 @@ def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
 
 
+def _source(data: Plain) -> str:
+    choice = settings_text({key: data[key] for key in _CHOICE_OF_DATA if data.get(key)})
+    name = _DATA_SETS.get(data["name"], f"the data set {data['name']}")
+    return name + f" ({choice})" * bool(choice)
+
+
 def _data(config: Plain, records: Sequence[Plain]) -> Iterator[str]:
     data = config["data"]
-    source = _DATA_SETS.get(data["name"], f"the data set {data['name']}")
-    choice = settings_text({key: data[key] for key in _CHOICE_OF_DATA if data.get(key)})
     sessions = _span(len({trial["session"] for trial in r["trials"]}) for r in records)
     channels = f"{_span(len(record['channels']) for record in records)} channels"
     if len(layouts := {tuple(record["channels"]) for record in records}) == 1:
         [names] = layouts
         channels += f" ({', '.join(names)})" * (len(names) <= _MOST_CHANNELS_NAMED)
     yield (
-        f"We analysed the EEG of {_count(len(records), 'participant')} from {source}"
-        f"{f' ({choice})' * bool(choice)}, with {sessions} session{'s' * (sessions != '1')} "
+        f"We analysed the EEG of {_count(len(records), 'participant')} from {_source(data)}"
+        f", with {sessions} session{'s' * (sessions != '1')} "
         f"each, in {channels} at {_span(record['sfreq'] for record in records)} Hz."
     )
     if data.get("sessions") and not (
@@ -142,13 +147,15 @@ def _protocol(config: Plain) -> Iterator[str]:
     name = protocol.pop("name")
     order = "random folds" if protocol.get("shuffle") else "folds of consecutive trials"
     sessions = _count(protocol.get("test_sessions", 1), "session").removeprefix("1 ")
+    train = protocol.get("train")
+    source = _source(train if isinstance(train, Mapping) else {"name": train}) if train else ""
     try:
-        how = _PROTOCOLS[name].format(**protocol, order=order, sessions=sessions)
+        how = _PROTOCOLS[name].format(**protocol, order=order, sessions=sessions, source=source)
     except KeyError:
         how = f"the protocol {name} ({settings_text(protocol)})"
     yield (
-        f"Each participant was scored by {how}. Whatever a pipeline learned came from training "
-        "trials, and a trial that shared samples with a test trial did not train."
+        f"Each participant was scored by {how}. Pipelines were fitted to the training trials, "
+        "without those that shared samples with a test trial."
     )
     if sweep := config.get("sweep"):
         yield f"In place of the values above, a sweep tried {settings_text(sweep)}."

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import yaml
 
+from torchbci.results.chance import Person
 from torchbci.results.merged import Run
+from torchbci.results.online import recommendations
 from torchbci.results.regions import regions
 from torchbci.shell import command_text, shell_word
 
@@ -78,8 +80,19 @@ def _another_study(run: Run, outcome: str, channels: Sequence[str]) -> NextStep 
     return None
 
 
-def next_step(run: Run, outcome: str, channels: Sequence[str], decoder: Path | None) -> NextStep:
-    """What follows from a verdict's outcome, for the run that holds its pipeline."""
+def _use(person: Person, decoder: Path) -> NextStep:
+    """Live, if ``online=`` has recommended settings for this decoder; else on a file."""
+    for _, settings, _, model in recommendations(person.record):
+        if model == decoder.name:
+            command = command_text("live", {"model": decoder, "stream": "EEG"} | settings)
+            return NextStep("decode your amplifier's stream live", command)
+    command = command_text("predict", {"model": decoder, "data.root": "NEW_RECORDING"})
+    return NextStep("decode a new recording", command)
+
+
+def next_step(person: Person, outcome: str, decoder: Path | None) -> NextStep:
+    """What follows from a verdict's outcome. ``decoder`` is this person's."""
+    run, channels = person.run, person.record["channels"]
     if run.unfinished:
         return NextStep(f"repeat the command with out={shell_word(str(run.path))} to finish it")
     if run.config["shuffle_labels"]:
@@ -93,5 +106,4 @@ def next_step(run: Run, outcome: str, channels: Sequence[str], decoder: Path | N
         return NextStep("record again, with the gaze fixed and the jaw relaxed")
     if decoder is None:
         return NextStep("train with out= and save_models=true to keep a decoder")
-    command = command_text("predict", {"model": decoder, "data.root": "NEW_RECORDING"})
-    return NextStep("decode a new recording", command)
+    return _use(person, decoder)

@@ -39,6 +39,8 @@ _NOUNS = {
     "Network": "a neural network",
     "Notch": "a notch filter",
     "PickChannels": "a choice of channels",
+    "PrimedEnsemble": "a ridge regression on the bands' tangent spaces, with priors for the motor "
+    "cortex and for each hand's effect on the opposite hemisphere",
     "QDA": "quadratic discriminant analysis",
     "RejectArtifacts": "rejection of training trials with artifacts",
     "RemoveOcular": "removal of ocular independent components",
@@ -64,6 +66,7 @@ _SOURCES = {
     "MDM": "barachant2012",
     "MIBIF": "ang2008",
     "MotorEnsemble": "barachant2012",
+    "PrimedEnsemble": "barachant2012",
     "RejectArtifacts": "barachant2013",
     "ShallowFBCSPNet": "schirrmeister2017",
     "TangentSpace": "barachant2012",

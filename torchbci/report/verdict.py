@@ -141,10 +141,10 @@ def _decoders(people: list[Person]) -> list[Path]:
     return [path for path in dict.fromkeys(paths) if path.exists()]
 
 
-def _decoder_line(paths: list[Path]) -> str:
-    if not paths:
+def _decoder_line(of_the_best: list[Path], count: int) -> str:
+    if not of_the_best:
         return "Decoder: none was saved."
-    return f"Decoder: {paths[0]}" + f" (the first of {len(paths)})" * (len(paths) > 1)
+    return f"Decoder: {of_the_best[0]}" + f", and {count - 1} more beside it" * (count > 1)
 
 
 def subject_verdicts(people: list[Person], tries: int = 1) -> list[dict[str, Any]]:
@@ -174,7 +174,9 @@ def verdict(results: Results) -> Verdict:
     subjects = subject_verdicts(people, len(pipelines) if len(people) == 1 else 1)
     found, pairs, decoders = doubts(people), differences(results, pipelines), _decoders(people)
     outcome, headline = _outcome(score, subjects, found, run.config["shuffle_labels"])
-    step = next_step(run, outcome, people[0].record["channels"], next(iter(decoders), None))
+    best = max(people, key=lambda person: person.accuracy)
+    own = _decoders([best])
+    step = next_step(best, outcome, own[0] if own else None)
 
     lines = [f"Verdict: {headline}.", *_score_lines(name, score, people, subjects)]
     lines += [_doubt_line(doubt, len(people)) for doubt in found]
@@ -184,7 +186,7 @@ def verdict(results: Results) -> Verdict:
     lines += [f"Note: {sentence}" for sentence in conditions(results)]
     if any("contrasts" not in person.record for person in people):
         lines.append("Note: an earlier release made these results, so artifacts were not checked.")
-    lines += [_decoder_line(decoders), f"Next, {step.purpose}"]
+    lines += [_decoder_line(own, len(decoders)), f"Next, {step.purpose}"]
     lines[-1] += f": {step.command}" if step.command else "."
     return Verdict(
         outcome=outcome,

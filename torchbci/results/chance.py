@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ class Person(NamedTuple):
     Attributes:
         folds: the pipeline's entries in the record
         trials: how many distinct trials were tested
+        independent: what those are worth, where they overlap
         guessing: the accuracy of always naming the largest class
         usable: the accuracy that control needs with this number of classes
         permutation_p: None without a permutation test
@@ -37,6 +39,7 @@ class Person(NamedTuple):
     folds: list[Record]
     accuracy: float
     trials: int
+    independent: int
     guessing: float
     usable: float
     permutation_p: float | None
@@ -45,6 +48,16 @@ class Person(NamedTuple):
     def recorded_name(self) -> str:
         """The pipeline's name in its own run; merging may have changed it."""
         return self.folds[0].get("recorded_as", self.folds[0]["pipeline"])
+
+
+def _independent(record: Record, trials: list[Record]) -> int:
+    """The number of trials without overlap that would hold as much signal as these."""
+    if "group" in trials[0]:
+        return len({trial["group"] for trial in trials})
+    length = record["window"][1] - record["window"][0] - 1.5 / record["sfreq"]
+    places = sorted((trial["session"], trial["run"], trial["onset"]) for trial in trials)
+    new = (min((b[2] - a[2]) / length, 1) if a[:2] == b[:2] else 1 for a, b in pairwise(places))
+    return round(1 + sum(new))
 
 
 def _person(run: Run, record: Record, folds: list[Record]) -> Person:
@@ -60,8 +73,9 @@ def _person(run: Run, record: Record, folds: list[Record]) -> Person:
         largest = max(tested.values()) / tested.total()
         rows.append((accuracy, largest, even + _USABLE_KAPPA * (1 - even)))
     accuracy, guessing, usable = np.mean(rows, 0).tolist()
-    count = len({trial for fold in folds for trial in fold["trials"]})
-    person = Person(run, record, folds, accuracy, count, guessing, usable, None)
+    met = {trial for fold in folds for trial in fold["trials"]}
+    worth = _independent(record, [trial for trial in record["trials"] if trial["trial"] in met])
+    person = Person(run, record, folds, accuracy, len(met), worth, guessing, usable, None)
     tests = [row for rows in record.get("permutations", {}).values() for row in rows]
     p = [row["p_value"] for row in tests if row["pipeline"] == person.recorded_name]
     # With several tasks the best one counts, corrected for their number.
@@ -105,7 +119,7 @@ class Score:
 
 
 def _interval(people: Sequence[Person]) -> tuple[float, float]:
-    scores, trials = np.array([p.accuracy for p in people]), sum(p.trials for p in people)
+    scores, trials = np.array([p.accuracy for p in people]), sum(p.independent for p in people)
     low, high = wilson_interval(scores.mean(), trials)
     if len(people) > 1:
         # People who happen to score alike do not make the mean surer than their trials do.
@@ -124,7 +138,7 @@ def score_of(people: Sequence[Person], tries: int = 1) -> Score:
     accuracy = float(np.mean([person.accuracy for person in people]))
     guessing = float(np.mean([person.guessing for person in people]))
     # Each person counts alike in the mean, so it is as sure as the harmonic mean of their trials.
-    count = round(len(people) ** 2 / sum(1 / person.trials for person in people))
+    count = round(len(people) ** 2 / sum(1 / person.independent for person in people))
     at_least = bdtrc(np.arange(count + 1) - 1, count, guessing)
     has_folds = any(len({fold["fold"] for fold in person.folds}) > 1 for person in people)
     level = (_LEVEL_OF_FOLDS if has_folds else _LEVEL_OF_ONE_SPLIT) / tries

@@ -27,8 +27,10 @@ def _of_a_run(config: Mapping[str, Any]) -> Iterator[str]:
             f"The scores are updated: after each {count} test trials, the decoder learned from "
             "the labels of those that it had answered."
         )
+    if protocol["name"] == "cross_dataset":
+        yield "The decoder was trained on another data set."
     if protocol.get("labels") is False:
-        yield "The decoder was fitted to the first trials' signals, without their labels."
+        yield "The decoder started from the first trials' signals, without their labels."
 
 
 def conditions(results: Results) -> list[str]:
