@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.patches import Circle
 
-from torchbci.channels import channel_key
+from torchbci.channels import channel_key, site_keys
 from torchbci.report.canvas import text
 
 _FEWEST_FOR_A_MAP = 6
@@ -34,7 +34,7 @@ def _positions() -> dict[str, np.ndarray]:
 
 def _located(channels: Sequence[str]) -> dict[int, np.ndarray]:
     """The position of each known electrode, by index. One that is listed twice is placed once."""
-    keys = list(map(channel_key, channels))
+    keys = [key or "" for key in site_keys(channels)]
     return {keys.index(key): _positions()[key] for key in keys if key in _positions()}
 
 

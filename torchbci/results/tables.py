@@ -41,15 +41,25 @@ def _balanced_accuracy(record: Record, fold: Record) -> float | None:
     return float(np.mean([hits[y == label].mean() for label in np.unique(y)]))
 
 
+def _bit_rate(fold: Record, balanced: float | None, n_classes: int, seconds: float) -> float | None:
+    """Wolpaw's formula takes the classes for equally frequent, so naming the larger one earns
+    nothing here. A fold that tests one class alone has no rate, as it has no kappa."""
+    if fold["kappa"] is None:
+        return None
+    accuracy = fold["accuracy"] if balanced is None else min(fold["accuracy"], balanced)
+    return bits_per_minute(accuracy, n_classes, seconds) if fold["kappa"] > 0 else 0.0
+
+
 def _fold_row(record: Record, fold: Record) -> dict[str, Any]:
     start, end = record["window"]
     n_classes = len(record["tasks"][fold["task"]])
+    balanced = _balanced_accuracy(record, fold)
     return {
         **record,
         **fold,
         "params": json.dumps(fold["params"]),
-        "balanced_accuracy": _balanced_accuracy(record, fold),
-        "itr": bits_per_minute(fold["accuracy"], n_classes, end - min(start, 0)),
+        "balanced_accuracy": balanced,
+        "itr": _bit_rate(fold, balanced, n_classes, end - min(start, 0)),
     }
 
 

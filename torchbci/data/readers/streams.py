@@ -10,6 +10,7 @@ from torchbci.channels import present
 from torchbci.data.readers.delimited import Table
 from torchbci.data.readers.layouts import Layout, recognise
 from torchbci.data.readers.options import MICROVOLTS, ReadOptions
+from torchbci.data.readers.units import voltage_unit
 from torchbci.data.recording import ChannelKind, Recording
 
 # Rates that differ by less than this share are taken for the same, as on a cheap clock.
@@ -17,12 +18,7 @@ SAME_RATE = 0.02
 
 _KINDS: dict[str, ChannelKind] = {"": "eeg", "eeg": "eeg", "exg": "eeg", "eog": "eog"}
 # mne-lsl states a unit as its power of ten.
-_SPELLINGS = {
-    "V": ("v", "volt", "volts", "0"),
-    "mV": ("mv", "millivolt", "millivolts", "-3"),
-    "uV": ("uv", "µv", "μv", "microvolt", "microvolts", "-6"),
-    "nV": ("nv", "nanovolt", "nanovolts", "-9"),
-}
+_POWERS = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}
 _LONGEST_BURST = 1.5
 
 
@@ -64,7 +60,7 @@ class Described(NamedTuple):
 
 
 def _unit(stated: str) -> str | None:
-    return next((unit for unit, own in _SPELLINGS.items() if stated.lower() in own), None)
+    return _POWERS.get(stated) or voltage_unit(stated)
 
 
 def _decoders_names(header: Header, names: list[str], options: ReadOptions) -> list[str] | None:

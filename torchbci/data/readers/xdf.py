@@ -19,15 +19,21 @@ from torchbci.data.readers.clock import (
     choose_rate,
     fit_clock,
     mark_breaks,
-    samples_at,
     steady_stamps,
 )
 from torchbci.data.readers.from_mne import channel_sources
-from torchbci.data.readers.markers import Source, changes_rarely, chosen_cues, marker_cues
+from torchbci.data.readers.markers import (
+    Source,
+    changes_rarely,
+    chosen_cues,
+    marker_cues,
+    onsets_at,
+)
 from torchbci.data.readers.options import ReadOptions
 from torchbci.data.readers.quality import cleaned
 from torchbci.data.readers.roles import kind_by_name
 from torchbci.data.readers.streams import Header, believed_rate, described
+from torchbci.data.readers.triggers import PORT_NAME
 from torchbci.data.recording import Recording, with_cues
 from torchbci.errors import InputError, unknown
 
@@ -142,12 +148,13 @@ def _marker_sources(
     if is_regular and not _MARKER_TYPES.search(f"{name} {_field(stream['info'], 'type')}"):
         return []
     assert signal.stamps is not None
-    onsets = samples_at(signal.stamps, stream["time_stamps"], signal.sfreq) / signal.sfreq
+    onsets = onsets_at(signal.stamps, stream["time_stamps"], signal.sfreq)
     columns = np.asarray(stream["time_series"], None if is_regular else object).T
     sources = []
     for label, values in zip(_header(stream).names, columns, strict=True):
         if is_regular:
-            cues = marker_cues(values, options) if changes_rarely(values) else []
+            is_port = bool(PORT_NAME.search(f"{name} {label}".casefold()))
+            cues = marker_cues(values, options, 1.0, is_port) if changes_rarely(values) else []
         else:
             cues = [(row, code) for row, code in enumerate(map(code_text, values)) if code]
         title = name if len(columns) == 1 else f"{name}/{label}"
