@@ -68,6 +68,8 @@ def locate(wanted: Sequence[str], channels: Sequence[str], where: str) -> list[i
     An exact name goes first, then another spelling, then the same electrode where one side names
     a reference and the other does not.
     """
+    if tuple(wanted) == tuple(channels[: len(wanted)]) and len(set(channels)) == len(channels):
+        return list(range(len(wanted)))
     keys, sites = list(map(channel_key, channels)), _site_keys(tuple(channels))
     by_key: dict[str, list[int]] = {}
     by_site: dict[str, list[int]] = {}

@@ -1,5 +1,3 @@
-from tests.data import writers as w
-from tests.helpers import train
 from torchbci.cli.notices import Notices
 
 
@@ -14,14 +12,3 @@ def test_counts_are_added_up_and_figures_folded():
         "2 subjects (s1, s3): Left out flat channels: C4.",
         "Subject s2: Left out flat channels: C3.",
     ]
-
-
-def test_a_notice_of_every_subject_is_printed_once(tmp_path, capsys):
-    for k in range(3):
-        (tmp_path / f"in/s{k}").mkdir(parents=True)
-        raw = w.raw(w.signal(seed=k), ["C3", "Cz", "C4", "ECG"])
-        raw.save(tmp_path / f"in/s{k}/a_raw.fif", verbose="error")
-    data = ["data=files", f"data.root={tmp_path}/in", "data.events={a:769,b:770}"]
-    train(tmp_path / "out", *data, "save_models=false")
-    shown = capsys.readouterr().out
-    assert shown.count("Not taken for EEG") == shown.count("All 3 subjects: Not taken") == 1

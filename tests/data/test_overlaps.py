@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from scipy.signal import butter, sosfilt
 
+import torchbci as tb
 from torchbci.data import make_trials, read
+from torchbci.evaluation.protocols import CircularBlock, KFold
 
 
 def noise(*shape, band=None, sfreq=100):
@@ -40,6 +42,22 @@ def test_windows_of_one_trial_form_a_group(settings):
     group = trials.table["group"].to_numpy()
     assert ((group[:, None] == group) == (source[:, None] == source)).all()
     assert f"Found {len(x)} stored trial(s) that overlap" in trials.notices[0]
+
+
+@pytest.mark.parametrize("protocol", [KFold(4), KFold(5, shuffle=True), CircularBlock(3)])
+def test_a_group_stays_on_one_side_and_none_is_wasted(protocol):
+    for train, test in protocol.split(stored(*windows()[:2]), "1", 0):
+        assert not {*train.table["group"]} & {*test.table["group"]}
+        assert len(train) + len(test) == 60
+
+
+def test_windows_of_noise_score_at_chance_with_a_doubt(tmp_path):
+    x, y, _ = windows(16, shifts=(0, 20, 40, 60))
+    np.savez(tmp_path / "a.npz", x=x, y=y, sfreq=100)
+    with pytest.warns(UserWarning, match="share samples"):
+        results = tb.evaluate("tangent_lr", tb.data.Files(tmp_path / "a.npz"))
+    assert results.folds["accuracy"].mean() < 0.75
+    assert "tested in groups" in str(tb.verdict(results))
 
 
 def test_windows_that_slide_over_a_run_get_a_warning():

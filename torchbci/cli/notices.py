@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 
 from torchbci.text import printable
 
@@ -47,17 +46,12 @@ class Notices:
                 more = f" ({len(group) - 1} more with other figures)" * (len(group) > 1)
                 yield self._whom(subjects) + _summed([text for _, text in group[0]]) + more
 
+    def print(self) -> None:
+        """Print the lines, below those of the subjects."""
+        for line in self.lines():
+            print(f"  {line}")
+
 
 def _summed(texts: list[str]) -> str:
     counts = zip(*(map(int, _COUNT.findall(text)) for text in texts), strict=True)
     return _COUNT.sub(lambda _: str(sum(next(counts))), texts[0])
-
-
-@contextmanager
-def printing_notices() -> Iterator[Notices]:
-    """Print the notices when the block ends, however it does."""
-    try:
-        yield (notices := Notices())
-    finally:
-        for line in notices.lines():
-            print(f"  {line}")

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchbci.cli.configuration import Config, choices, run_configured
+from torchbci.cli.notices import Notices
 from torchbci.errors import InputError
 
 if TYPE_CHECKING:
@@ -129,7 +130,7 @@ def _predict(config: Config) -> None:
     decoder = configured_decoder(config)
     dataset = dataset_for(decoder, config, needs_cues=not slides)
 
-    tables, failures = [], []
+    tables, failures, notices = [], [], Notices()
     for subject in dataset.subjects():
         decoder.reset()
         try:
@@ -144,7 +145,9 @@ def _predict(config: Config) -> None:
         table.insert(0, "subject", subject)
         tables.append(table)
         source = " (SIMULATED data)" if dataset.name == "simulated" else ""
-        print(f"Subject {subject}{source}: {summary}", *notes, sep="\n  ")
+        print(f"Subject {subject}{source}: {summary}")
+        notices.add(subject, notes)
+    notices.print()
 
     if tables:
         file, text = Path(config["out"], "predictions.csv"), csv_text(pd.concat(tables))

@@ -44,7 +44,9 @@ def summed_notices(recordings: Sequence[Recording]) -> list[str]:
 
 def _stretches(signal: np.ndarray) -> list[tuple[int, int]]:
     """The spans in which every channel is finite."""
-    finite = np.concatenate([[False], np.isfinite(signal).all(0), [False]])
+    if (is_finite := np.isfinite(signal)).all() and signal.size:
+        return [(0, signal.shape[1])]
+    finite = np.concatenate([[False], is_finite.all(0), [False]])
     return [(start, stop) for start, stop in np.flatnonzero(np.diff(finite)).reshape(-1, 2)]
 
 
@@ -108,8 +110,11 @@ class _Collector:
                     )
                 )
             placed |= inside
-        reaches = placed[:-1] & (cues[1:] < first[:-1] + self.length - 1)
-        self.overruns += np.diff(cues)[reaches].tolist()
+        if len(cues) > 1:
+            reaches = placed[:-1] & (cues[1:] < first[:-1] + self.length - 1)
+            self.overruns += np.diff(cues)[reaches].tolist()
+        if placed.all():
+            return
         within = (first >= 0) & (first + self.length <= round(signal.shape[-1] * ratio))
         self.dropped.update(_GAP if inner else _OUTSIDE for inner in within[~placed])
         if within[~placed].any():

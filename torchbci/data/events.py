@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 from unicodedata import normalize
 
@@ -44,6 +45,7 @@ def code_key(code: Any) -> str:
     return key.lstrip("0") or "0" if key.isdigit() else key
 
 
+@lru_cache(maxsize=4096)
 def _aliases(code: str) -> list[str]:
     """BrainVision's "Stimulus/S  7" also answers to "S7" and to 7; "Comment/left" to "left"."""
     key = code_key(code)

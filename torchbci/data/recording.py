@@ -88,7 +88,7 @@ def all_eeg(count: int) -> tuple[ChannelKind, ...]:
 
 def noted(recording: Recording, *notices: str) -> Recording:
     """A recording with further notices."""
-    return replace(recording, notices=(*recording.notices, *notices))
+    return replace(recording, notices=(*recording.notices, *notices)) if notices else recording
 
 
 def _clock_notices(cues: Sequence[Cue], seconds: float) -> list[str]:

@@ -114,6 +114,16 @@ class Trials:
         return replace(self, runs=self.runs.map(lambda segment: segment.to(device)))
 
 
+def overlap_groups(trials: Trials) -> np.ndarray:
+    """A number for each trial, which only stored trials that share samples have in common."""
+    if GROUP not in trials.table:
+        return np.arange(len(trials))
+    # In a pool, the subjects without such trials have no groups.
+    table = trials.table.reset_index(drop=True)
+    own = table[GROUP].fillna(-1 - table.index.to_series())
+    return own.groupby([table["subject"], own], sort=False).ngroup().to_numpy()
+
+
 def remarks(dropped: Mapping[str, int], notices: Sequence[str]) -> list[str]:
     """What the user should hear about some trials."""
     counted = [f"Dropped {count} trial(s): {reason}." for reason, count in dropped.items()]

@@ -24,8 +24,11 @@ def signal_faults(rows: np.ndarray) -> list[str | None]:
     """For each row of (channels, times): `NAN`, `FLAT`, or None where it can be used."""
     faults: list[str | None] = [None] * len(rows)
     # Most channels show that they are alive in a few samples, which spares a pass over them.
-    look = rows[:, :: max(rows.shape[1] // _FIRST_LOOK, 1)]
-    doubtful = np.flatnonzero(~(np.isfinite(look).all(1) & (look != look[:, :1]).any(1)))
+    look = rows[:, :: max(rows.shape[1] // _FIRST_LOOK, 1)].astype(float)
+    varies = np.fmax.reduce(look, 1, initial=-np.inf) > np.fmin.reduce(look, 1, initial=np.inf)
+    is_alive = varies & (2 * np.isfinite(look).sum(1) > look.shape[1])
+    if not len(doubtful := np.flatnonzero(~is_alive)):
+        return faults
     finite = np.isfinite(rows[doubtful])
     counts = finite.sum(1)
     most = counts.max(initial=0) if len(doubtful) == len(rows) else rows.shape[1]
@@ -53,6 +56,8 @@ def channel_faults(run: Sequence[Recording], names: Sequence[str]) -> dict[str, 
             faults |= {name: BAD for name, row in rows.items() if part.channels[row] in part.bads}
             faults |= {name: ABSENT for name in names if name not in rows}
             alive -= {name for name, why in faults.items() if why in (ABSENT, BAD)}
+        if len(alive) == len(names):
+            continue
         # Among stored trials, a channel is alive once one of them shows it to be.
         unsure = [
             name for name in rows if name not in alive and faults.get(name) not in (ABSENT, BAD)

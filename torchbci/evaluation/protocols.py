@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from torchbci.data.dataset import Dataset
-from torchbci.data.trials import Trials
+from torchbci.data.trials import Trials, overlap_groups
 from torchbci.errors import InputError, check_choice, check_count
 from torchbci.search import folds as splits
 
@@ -36,7 +36,14 @@ def overlapping(trials: Trials, test: np.ndarray) -> np.ndarray:
         segment = trials.groups("subject", "session", "run")
         start = (trials.table["onset"].to_numpy() * trials.sfreq).round()
     near = np.abs(start[:, None] - start[test]) < trials.runs.length
-    return (near & (segment[:, None] == segment[test])).any(1)
+    group = overlap_groups(trials)
+    return (near & (segment[:, None] == segment[test])).any(1) | np.isin(group, group[test])
+
+
+def _units(trials: Trials) -> tuple[np.ndarray, np.ndarray]:
+    """What is dealt into folds: each group's label, and each trial's group."""
+    _, firsts, group = np.unique(overlap_groups(trials), return_index=True, return_inverse=True)
+    return trials.y.numpy()[firsts], group
 
 
 @dataclass(kw_only=True)
@@ -142,10 +149,11 @@ class KFold(Protocol):
 
     def test_masks(self, trials: Trials, subject: str, seed: int) -> np.ndarray:
         check_choice("protocol.shuffle", self.shuffle, [True, False])
-        order = np.arange(len(trials))
+        y, group = _units(trials)
+        order = np.arange(len(y))
         if self.shuffle:
             order = np.random.default_rng(seed).permutation(order)
-        return splits.stratified(trials.y.numpy()[order], self.folds)[:, order.argsort()]
+        return splits.stratified(y[order], self.folds)[:, order.argsort()[group]]
 
 
 @dataclass
@@ -266,4 +274,5 @@ class CircularBlock(Protocol):
     train_share: float = 0.7
 
     def test_masks(self, trials: Trials, subject: str, seed: int) -> np.ndarray:
-        return splits.circular_blocks(trials.y.numpy(), self.folds, self.train_share)
+        y, group = _units(trials)
+        return splits.circular_blocks(y, self.folds, self.train_share)[:, group]

@@ -73,6 +73,12 @@ def _blocks(person: Person) -> Iterator[str]:
 
 def _overlap(person: Person) -> Iterator[str]:
     record = person.record
+    if stored := next((text for text in record["notices"] if "they share samples" in text), None):
+        yield (
+            "Stored trials overlap, and some trained while others were tested: this score leaks."
+            if "TOO GOOD" in stored
+            else "Stored trials overlap. They were tested in groups, so the interval is too narrow."
+        )
     start, end = record["window"]
     # Onsets are rounded to samples, so one shared sample is no overlap.
     reach = end - start - 1.5 / record["sfreq"]

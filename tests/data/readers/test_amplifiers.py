@@ -119,6 +119,14 @@ def test_xdf_with_two_like_streams_needs_a_choice_and_sensors_need_no_names(tmp_
     p.assert_the_cues(*read(tmp_path / "b.xdf", TEXTS), 8)
 
 
+@pytest.mark.parametrize(("signal", "side"), [(1000, "after"), (3.4e9, "before")])
+def test_xdf_markers_on_another_clock_are_counted_and_explained(signal, side, tmp_path):
+    unix = p.xdf_stream(3, "game", "Markers", 0, p.UNIX + w.CUES / 100, w.LABELS)
+    p.write_xdf(tmp_path / "a.xdf", unix, stamps=signal + p.ROWS / 100)
+    with pytest.raises(tb.InputError, match=rf"12 event\(s\) outside.*{side}.*Unix time"):
+        read(tmp_path / "a.xdf", {"left": "left", "right": "right"})
+
+
 def test_a_truncated_xdf_keeps_its_whole_chunks(tmp_path):
     p.write_xdf(tmp_path / "a.xdf")
     with (tmp_path / "a.xdf").open("ab") as file:

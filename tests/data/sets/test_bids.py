@@ -65,6 +65,14 @@ def test_classes_are_found_in_a_column_of_any_name(column, tmp_path):
     assert trials.table["label"].tolist() == w.LABELS and column in trials.notices[0]
 
 
+def test_channels_that_only_the_sidecar_names_are_matched_by_position(tmp_path):
+    rows = ["name\tstatus", "F3\tgood", "Fz\tbad", "F4\tgood", "Oz\tgood"]
+    with open(f"{write_run(tmp_path, 'task-a')}_channels.tsv", "w") as file:
+        file.write("\n".join(rows))
+    trials = tb.data.BIDS(tmp_path, events=EVENTS).trials(7)
+    assert trials.channels == ("F3", "F4", "Oz") and "by position" in trials.notices[0]
+
+
 def test_a_span_that_the_events_call_bad_is_a_gap(tmp_path):
     with open(f"{write_run(tmp_path, 'task-a')}_events.tsv", "a") as file:
         file.write("8\t1\tBAD_movement\tn/a\n")

@@ -14,6 +14,7 @@ import mne
 import pandas as pd
 
 from torchbci.channels import locate
+from torchbci.core.info import shown
 from torchbci.data.formats import bids_entities
 from torchbci.data.readers.amplifiers import read_with_mne
 from torchbci.data.readers.delimited import read_text
@@ -65,16 +66,22 @@ def _table(file: Path | None, needed: str, options: ReadOptions) -> pd.DataFrame
 
 
 def _seconds(cells: pd.Series) -> Any:
-    return numbers_of(cells.str.replace(",", "."))
+    return numbers_of(cells.str.normalize("NFKC").str.replace(",", "."))
 
 
 def _describe(raw: Any, channels: pd.DataFrame, notices: list[str]) -> None:
     rows = locate(channels["name"].tolist(), raw.ch_names, "The recording")
-    if None in rows and len(rows) == len(raw.ch_names):
-        notices.append("channels.tsv names the channels differently, and is matched by position.")
-        rows = list(range(len(rows)))
-        if channels["name"].is_unique and channels["name"].all():
-            raw.rename_channels(dict(zip(raw.ch_names, channels["name"], strict=True)))
+    pairs = zip(channels["name"], rows, strict=True)
+    if unmatched := [name for name, row in pairs if row is None]:
+        # Where the order is the same, it tells which channel a differing name means.
+        is_in_order = len(rows) == len(raw.ch_names) and all(
+            row in (None, place) for place, row in enumerate(rows)
+        )
+        fate = "matched by position" if is_in_order else "ignored"
+        notices.append(f"Names in channels.tsv that the file lacks are {fate}: {shown(unmatched)}.")
+        if is_in_order and len({*unmatched} - {""}) == len(rows):
+            raw.rename_channels(dict(zip(raw.ch_names, unmatched, strict=True)))
+        rows = list(range(len(rows))) if is_in_order else rows
     # MNE's type misc may yet be read as EEG, which is right only where nothing is called EEG.
     types, is_untyped = {}, "EEG" not in map(str.upper, channels.get("type", []))
     for row, stated in zip(rows, channels.to_dict("records"), strict=True):

@@ -119,8 +119,9 @@ def cleaned(
     factors[eeg, 0] = stray_factors(rows, recording.names("eeg"), notices)
     rows = rows * factors[eeg] if (factors != 1).any() else rows
     factors *= unit_factor(rows, assumed_unit, options, notices)
+    signal = np.empty(recording.signal.shape, np.float32)
     with np.errstate(over="ignore", invalid="ignore"):
-        signal = (recording.signal * factors).astype(np.float32, order="C")
+        np.multiply(recording.signal, factors, out=signal, casting="unsafe")
     _mark_gaps(signal, eeg)
     channels = tuple(map(printable, renamed(recording, options)))
     notices += _name_notices(list(np.array(channels, object)[eeg]), options)
