@@ -1,4 +1,4 @@
-from torchbci.cli.notices import Notices
+from torchbci.evaluation.notices import Notices
 
 
 def test_counts_are_added_up_and_figures_folded():

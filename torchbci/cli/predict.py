@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchbci.cli.configuration import Config, choices, run_configured
-from torchbci.cli.notices import Notices
 from torchbci.errors import InputError
 
 if TYPE_CHECKING:
@@ -114,6 +113,7 @@ def _sliding(decoder: "Decoder", recordings: list["Recording"], config: Config) 
 def _predict(config: Config) -> None:
     import pandas as pd
 
+    from torchbci.evaluation.notices import Notices
     from torchbci.live.commands import check_timing
     from torchbci.live.sliding import check_pace
     from torchbci.storage import csv_text, write_atomically

@@ -107,8 +107,7 @@ def with_overlaps(trials: Trials) -> Trials:
             if kept.all():
                 fate = (
                     f"The trials form {group.max() + 1} groups, and each stays on one side of "
-                    "every outer split. Intervals and chance levels count trials, and so are too "
-                    "narrow."
+                    "every outer split."
                 )
             break
     return replace(trials, notices=(f"{found} {fate}", *trials.notices))

@@ -77,7 +77,7 @@ def _overlap(person: Person) -> Iterator[str]:
         yield (
             "Stored trials overlap, and some trained while others were tested: this score leaks."
             if "TOO GOOD" in stored
-            else "Stored trials overlap. They were tested in groups, so the interval is too narrow."
+            else "Stored trials overlap. They were tested in groups, which count as one trial each."
         )
     start, end = record["window"]
     # Onsets are rounded to samples, so one shared sample is no overlap.
@@ -87,7 +87,7 @@ def _overlap(person: Person) -> Iterator[str]:
     if count := int(np.logical_or([False, *is_near], [*is_near, False]).sum()):
         yield (
             f"{count} of {len(places)} trials overlap another. None trained while its neighbour "
-            "was tested, but they are not independent, so the interval is too narrow."
+            "was tested, but they are not independent, and count as fewer in the interval."
         )
 
 
