@@ -40,8 +40,11 @@ chosen: false
 seeds: null
 
 # Also score each fold as it would run live: the seconds between decisions, such as 0.25, or
-# {every: 0.25, smooth: 0, threshold: 0.8}.
+# {every: 0.25, smooth: 0, threshold: 0.8, dwell: 0, pause: 0}.
 online: null
+
+# With online: a class that is no command, beside those named rest, idle or none.
+rest: null
 
 # How many label permutations test each pipeline against chance.
 permutations: 0

@@ -15,6 +15,7 @@ import torch
 from torchbci.errors import InputError
 from torchbci.evaluation.analyses import check_analyses
 from torchbci.evaluation.job import Job, Outcome
+from torchbci.evaluation.online import with_rest
 from torchbci.evaluation.protocols import Protocol
 from torchbci.evaluation.runner import run_jobs
 from torchbci.evaluation.study import Study
@@ -51,7 +52,8 @@ def evaluate(
     sweep: Mapping[str, Any] | None = None,
     seeds: int | None = None,
     chosen: bool = False,
-    online: float | Mapping[str, float] | None = None,
+    online: float | Mapping[str, Any] | None = None,
+    rest: str | Sequence[str] | None = None,
     permutations: int = 0,
     learning_curve: bool | Sequence[int] = False,
     channel_curve: bool | Sequence[int] = False,
@@ -95,7 +97,8 @@ def evaluate(
         chosen: also score each pipeline within each fold's training trials, by which the jobs of
             ``torchbci train -m`` get their "chosen" row
         online: also score each fold as it would run live: the seconds between decisions, or a
-            mapping of ``every``, ``smooth`` and ``threshold``
+            mapping of ``every``, ``smooth``, ``threshold``, ``dwell`` and ``pause``
+        rest: with ``online``, a class that is no command, beside those named rest, idle or none
         permutations: how many label permutations test each pipeline against chance
         learning_curve: score fewer training trials too: True, or the numbers of trials
         channel_curve: score fewer channels too: True, or the numbers of channels
@@ -136,6 +139,7 @@ def plan(arguments: Mapping[str, Any]) -> Study:
     settings = {name: arguments.get(name, p.default) for name, p in parameters.items()}
     pipelines, data, protocol = (settings.pop(key) for key in ("pipelines", "data", "protocol"))
     del settings["progress"], settings["on_subject"]
+    settings["online"] = with_rest(settings["online"], settings.pop("rest"))
     settings["device"] = str(settings["device"])
     if settings["out"] is None:
         settings |= {"save_models": False, "report": False}

@@ -9,7 +9,7 @@ from typing import Any
 
 from torchbci.evaluation.details import held_out_features
 from torchbci.evaluation.inner import inner_scores
-from torchbci.evaluation.online import online_scores, online_settings
+from torchbci.evaluation.online import online_scores, online_settings, training_trades
 from torchbci.evaluation.questions.curves import channel_curve, learning_curve
 from torchbci.evaluation.questions.maps import erd, time_frequency
 from torchbci.evaluation.questions.options import check_questions
@@ -35,6 +35,7 @@ OF_A_TASK: Mapping[str, Callable[[Task], Any]] = {
     "time_frequency": time_frequency,
     "erd": erd,
     "chosen": inner_scores,
+    "online": training_trades,
 }
 
 

@@ -1,6 +1,8 @@
 """Scoring a fold's decoder as it would run live: from the past alone, and without the cues."""
 
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -10,8 +12,12 @@ import numpy as np
 from torchbci.core.pipeline import Pipeline
 from torchbci.data.trials import Trials
 from torchbci.decoding.decoder import Decoder
+from torchbci.engine.memory import Block
+from torchbci.engine.problems import Receiver, Solved
+from torchbci.engine.solving import solve
 from torchbci.errors import InputError, check_choice
-from torchbci.evaluation.protocols import Split, overlapping
+from torchbci.evaluation.inner import INNER_FOLDS, inner_splits
+from torchbci.evaluation.protocols import Split
 from torchbci.evaluation.sliding_pass import NO_ANSWER, Outcome, decisions_by_segment
 from torchbci.evaluation.task import FittedFold, Task
 from torchbci.live.commands import check_timing, rest_classes
@@ -23,26 +29,33 @@ _THRESHOLDS = (0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95, 0.99)
 _SMOOTHINGS = (0.0, 0.5, 1.0)
 # Where rest is a class, a shorter pause is no rest of its own, but the end of the trial before it.
 _SHORTEST_PAUSE = 1.0
-# A setting is chosen on one of this many parts of the training trials.
-_PARTS = 3
 
 
-def online_settings(given: Any, rest: Any = None) -> dict[str, Any] | None:
+def online_settings(given: Any) -> dict[str, Any] | None:
     """The key ``online`` in full. It may be null, true, ``every``, or a mapping of settings."""
     if given is None or given is False:
         return None
     given = {} if given is True else given if isinstance(given, Mapping) else {"every": given}
     for key in given:
         check_choice("setting of online", key, _USUAL)
-    settings: dict[str, Any] = _USUAL | {"rest": rest} | dict(given)
+    settings: dict[str, Any] = _USUAL | dict(given)
     check_pace(settings["every"], settings["smooth"], settings["threshold"])
     check_timing(settings["dwell"], settings["pause"])
     return settings
 
 
+def with_rest(online: Any, rest: Any) -> Any:
+    """The key ``online``, with the class that the key ``rest`` names."""
+    if rest is None:
+        return online
+    if (settings := online_settings(online)) is None:
+        raise InputError("rest names a class that is no command when sliding. Add online=0.25.")
+    return settings | {"rest": rest}
+
+
 def _settings_of(task: Task) -> dict[str, Any] | None:
     config = task.study.config
-    settings = online_settings(config.get("online"), config.get("rest"))
+    settings = online_settings(config.get("online"))
     if settings and settings["rest"] is not None and config["tasks"] == "pairs":
         named = settings["rest"] if isinstance(settings["rest"], list) else [settings["rest"]]
         settings["rest"] = [name for name in named if str(name) in task.trials.classes] or None
@@ -167,45 +180,42 @@ def online_scores(fold: FittedFold) -> dict[str, Any] | None:
     return {**settings, **scoring.curve(), **own, **scoring.trade()}
 
 
-def _inner_split(task: Task, fold: int) -> Split | None:
-    """Set aside a third of a fold's training trials, or one of the other subjects among them."""
-    outer, table = task.splits[fold], task.trials.table
-    subjects, y = table["subject"].to_numpy()[outer.train], task.trials.y.numpy()[outer.train]
-    others = [name for name in dict.fromkeys(subjects) if name != task.subject]
-    if len(others) > 1:
-        is_aside = subjects == others[-1]
-    else:
-        # Consecutive trials, since a window must not touch one that was learned from.
-        owns = np.flatnonzero(subjects == subjects[-1])
-        is_aside = np.zeros(len(y), bool)
-        is_aside[np.array_split(owns, _PARTS)[-1 - fold % _PARTS]] = True
-        if set(y[is_aside]) != set(y) or set(y[~is_aside]) != set(y):
-            is_aside[:] = False
-            for label in set(y):
-                is_aside[np.array_split(owns[y[owns] == label], _PARTS)[-1 - fold % _PARTS]] = True
-    is_tested = np.isin(np.arange(len(table)), outer.train[is_aside])
-    if not is_aside.any() or set(
-        y[kept := ~overlapping(task.trials, is_tested)[outer.train]]
-    ) != set(y):
-        return None
-    weight, calibration = (None if own is None else own[kept] for own in outer[2:4])
-    return Split(outer.train[kept], outer.train[is_aside], weight, calibration)
+class _InnerPasses(Receiver):
+    """Slides each model that was fitted within a fold over the trials that were set aside."""
+
+    # Too few trials for one more fit cost the recommendation, and not the scores.
+    tolerated = InputError
+
+    def __init__(self, task: Task, pipeline: str, splits: Mapping[int, Split]) -> None:
+        self._task, self._splits, self.found = task, [*splits.items()], dict[str, Any]()
+        self.done = {pipeline: np.zeros(len(splits), bool)}
+
+    def receive(self, solved: Solved) -> None:
+        task, settings = self._task, _settings_of(self._task) or {}
+        subjects = task.trials.table["subject"].to_numpy()
+        for at in solved.block[0]:
+            fold, split = self._splits[at]
+            model = task.route(solved.name).whole([step.of((at,)) for step in solved.steps])
+            tested = split.test[subjects[split.test] == subjects[split.test[-1]]]
+            others = np.setdiff1d(np.arange(len(subjects)), tested)
+            self.found[str(fold)] = _Scoring(task, model, tested, others, settings).trade()
+
+    def fail(self, name: Any, block: Block, error: Exception) -> None:
+        raise_if_fatal(error)
+        warnings.warn(f"A fold of {name} has no live setting to recommend: {error}", stacklevel=2)
 
 
 def training_trades(task: Task) -> dict[str, dict[str, Any]]:
     """For each pipeline and fold, the trade within its training trials, to choose a setting by."""
-    settings, found = _settings_of(task), {name: dict[str, Any]() for name in task.study.pipelines}
-    assert settings is not None
-    for fold in range(len(task.splits)):
-        if (split := _inner_split(task, fold)) is None:
-            continue
-        try:
-            models = task.fit(split, len(task.splits) + fold)
-        except InputError as error:
-            # Too few trials for one more split cost the recommendation, and not the scores.
-            raise_if_fatal(error)
-            continue
-        others = np.setdiff1d(np.arange(len(task.trials)), split.test)
-        for name, model in models.items():
-            found[name][str(fold)] = _Scoring(task, model, split.test, others, settings).trade()
+    splits, found = {}, {}
+    for fold, split in enumerate(task.splits):
+        with suppress(InputError):
+            # One inner fold each, in turns: sliding takes far longer than fitting.
+            splits[fold] = inner_splits(task, split)[-1 - fold % INNER_FOLDS]
+    for name in task.study.pipelines if splits else ():
+        # A sweep's decoder has other settings than these fits would.
+        if not task.route(name).varied:
+            passes, (rest, x) = _InnerPasses(task, name, splits), task.remainder(name)
+            solve({name: rest}, x, task.problems([*splits.values()]), passes)
+            found[name] = passes.found
     return found

@@ -55,11 +55,17 @@ SECTIONS = [
     ),
     Section(
         "As it would run live",
-        "A window slides over the test signals, using only the past. Dashed: the offline score. A "
-        "trial is detected if the right answer, above the threshold, stands at its end; the delay "
-        "is the median time from the cue until it stood. A false activation is an answer above "
-        "the threshold during rest.",
-        [online.sliding_table, online.sliding_accuracy],
+        "A window slides over the test signals, using only the past. A trial is detected if its "
+        "command stands at its end; the delay is the median time from the cue to that command. A "
+        "false command is one during rest. The recommended setting detects most with at most 3 "
+        "of those a minute, in the training trials. Dashed: the offline score.",
+        [
+            online.sliding_table,
+            online.recommendation_table,
+            online.trade_figure,
+            online.trade_tables,
+            online.sliding_accuracy,
+        ],
     ),
     Section(
         "Accuracy over the day",

@@ -80,7 +80,9 @@ def _by_setting(passes: Iterable[Record]) -> dict[Setting, list[Record]]:
 def _scores(folds: list[Record]) -> list[float]:
     passes = [fold["online"] for fold in folds]
     offline = np.average([f["accuracy"] for f in folds], weights=[f["n_test"] for f in folds])
-    return [offline, _curve(folds)[-1], *_pooled(passes), sum(p["rest_seconds"] for p in passes)]
+    # Each seed slides over the same rest.
+    rest = sum(own["rest_seconds"] for own in passes) / len({fold.get("seed") for fold in folds})
+    return [offline, _curve(folds)[-1], *_pooled(passes), rest]
 
 
 def online_table(records: Iterable[Record]) -> pd.DataFrame:
