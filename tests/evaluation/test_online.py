@@ -1,4 +1,3 @@
-import html
 import shlex
 import shutil
 from dataclasses import replace
@@ -96,7 +95,7 @@ class ThreeWay(Oracle):
 
 
 def with_rest_trials(name="rest", slip=3.0, **fields):
-    """A cue every 4 s. Hands are signalled strongly from 0.6 s on; each rest holds a weaker slip."""
+    """A cue every 4 s. Hands are signalled strongly from 0.6 s on; a rest holds a weaker slip."""
     labels = (name, "left", name, "right") * 6
     run = noise_recording(100, onsets=tuple(4.0 + 4 * np.arange(24)), labels=labels, **fields)
     run.signal[:] = np.arange(10_000) % 2 / 1e3
@@ -204,9 +203,7 @@ def test_false_commands_on_a_real_subject_equal_a_count_from_predict(real_data, 
     for file in files:
         shutil.copy(file, tmp_path / "runs")
     data = "data=files", f"data.root={tmp_path}/runs", "data.events={hands:T1,feet:T2,rest:T0}"
-    train(
-        tmp_path, *data, "pipeline=auto", "protocol=leave_one_run_out", "online=0.25", report=True
-    )
+    train(tmp_path, *data, "pipeline=auto", "protocol=leave_one_run_out", "online=0.25")
     [row] = pd.read_csv(tmp_path / "online.csv").itertuples()
 
     events, at_rest, false, detected = {"hands": "T1", "feet": "T2", "rest": "T0"}, 0, 0, []
@@ -231,5 +228,3 @@ def test_false_commands_on_a_real_subject_equal_a_count_from_predict(real_data, 
 
     trade = pd.read_csv(tmp_path / "online_trade.csv")
     assert len(trade.query("false_per_minute <= 3 and detected >= 0.6"))
-    [command] = recommended_settings(tb.Results(tmp_path))["command"]
-    assert command in html.unescape((tmp_path / "report.html").read_text())

@@ -1,6 +1,7 @@
 """A simulated person with a headset, and what they do with torchbci. Only for test_lsl.py."""
 
 import json
+import re
 import shlex
 import signal
 import socket
@@ -116,6 +117,11 @@ def steer():
     pace = ["threshold=0.7", "dwell=0.5"]
     live = started("live", "live", "model=day1/models/auto_day1_raw", *settings, *pace)
     commands = opened("torchbci_commands", live)
+    page = Path(__file__).parents[2].joinpath("docs/live.md").read_text()
+    Path("cursor.py").write_text(re.findall(r"(?s)(# cursor.py.*?)```", page)[0])
+    with Path("cursor.txt").open("w") as screen:
+        cursor = subprocess.Popen([sys.executable, "cursor.py"], stdout=screen)
+    wait_for(lambda: Path("cursor.txt").read_text(), cursor)
     wait_for(lambda: game.has_consumers and Path("live/decisions.csv").exists(), live)
     time.sleep(1)
     outcome = {"before": play(game, commands, 2)}
@@ -126,6 +132,7 @@ def steer():
     play(game, commands, 4)
     wait_for(lambda: "Learned from 24" in Path("live.log").read_text(), live)
     outcome["learned"] = play(game, commands, 2)
+    cursor.kill()
     live.terminate()
     assert live.wait() == 128 + signal.SIGTERM
     Path("outcome.json").write_text(json.dumps(outcome))

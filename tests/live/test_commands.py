@@ -10,12 +10,13 @@ from tests.live.network import Network, Stream, sent
 from torchbci.cli.main import main
 
 NAMES = {"l": "left", "r": "right", ".": "none", "i": "Idle"}
+NO_REST = {"classes": ("left", "right")}
 
 
-def issued(answers, **timing):
+def issued(answers, classes=("left", "right", "Idle"), **timing):
     """A letter for each quarter of a second; a space is a gap. The decoder's epoch is 2 s."""
     sliding = tb.Sliding(decoder())
-    sliding.decoder = replace(decoder(), classes=("left", "right", "Idle"))
+    sliding.decoder = replace(decoder(), classes=classes)
     commands = tb.Commands(sliding, **timing)
     given = (
         " " if letter == " " else commands(tb.Decision(k / 4, NAMES[letter], {})) or "."
@@ -28,10 +29,11 @@ def issued(answers, **timing):
     ("answers", "timing", "expected"),
     [
         (".llrr.r.iiii", {}, ".l.r..r....."),
-        ("llllllllll", {}, "l.......l."),
+        ("llllllllllil", {}, "l..........l"),
+        ("llllllllll", NO_REST, "l.......l."),
         (".ll.lllrrr", {"dwell": 0.5}, "......l..r"),
         ("lr.l.rrr", {"pause": 1.5}, "l.....r."),
-        ("llllllllllllll", {"pause": 3}, "l...........l."),
+        ("llllllllllllll", NO_REST | {"pause": 3}, "l...........l."),
         ("ll         lll", {"dwell": 0.5}, "..         ..l"),
         ("lrlr", {"rest": "left"}, ".r.r"),
     ],

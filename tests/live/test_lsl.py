@@ -93,6 +93,8 @@ def test_from_a_calibration_to_the_right_commands_and_through_a_drift(run_isolat
         for phase in ("before", "drifted", "learned")
     )
     assert before >= 5 / 6 and drifted <= 3 / 6 and learned >= 5 / 6, outcome
+    places = [line.index("O") for line in (tmp_path / "cursor.txt").read_text().split("\n")[1:]]
+    assert {-2, 2} <= set(np.diff(places))
 
     old, new = (tb.load(tmp_path / f"day1/models/auto_day1_raw{end}") for end in ("", "_live1"))
     assert (len(old.memory), len(new.memory)) == (18, 18 + 24)

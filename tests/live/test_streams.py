@@ -119,7 +119,7 @@ def test_a_stall_that_catches_up_is_no_gap_and_a_short_loss_is_one():
 
 def taken_in(signal, labels=("C3", "Cz", "C4"), unit=None, **options):
     count = len(signal)
-    intake = Intake(Header.of(count, labels, None, [unit] * count), 100, ReadOptions(**options))
+    intake = Intake(None, [*labels, *[None] * count][:count], [unit] * count, 100, ReadOptions(**options))
     parts = [intake(x.T.astype(float), stamps, at)[0] for at, x, stamps in sent(signal, size=7)]
     return np.concatenate(parts, 1), intake.layout
 

@@ -58,17 +58,12 @@ def _decode(config: Config, publish: tuple[str, str], log: Path, recording: Path
     decoder = configured_decoder(config)
     sliding = Sliding(decoder, **pace_of(config), missing=config.get("missing", "refuse"))
     commands = Commands(sliding, **timing_of(config))
-    known = {
-        "channel_names": decoder.reading.get("channel_names"),
-        "expected_sfreq": decoder.sfreq,
-        "expected_channels": (*decoder.channels, *decoder.eog),
-    }
     print(f"Probabilities go to the LSL stream {publish[0]!r}, and decisions to {log}.")
     print(f"The commands {', '.join(commands.names)} go to {publish[1]!r}.", flush=True)
     recorder, updater, learning = Recorder(recording) if recording else None, None, None
     try:
         with ExitStack() as stack:
-            source = stack.enter_context(configured_source(config, publish, **known))
+            source = stack.enter_context(configured_source(config, publish, decoder))
             if source.listener:
                 codes = cue_codes(decoder, config["data"].get("events"))
                 if updater := _updater(config, decoder):

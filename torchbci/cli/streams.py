@@ -9,6 +9,7 @@ from torchbci.cli.configuration import Config
 from torchbci.errors import InputError
 
 if TYPE_CHECKING:
+    from torchbci.decoding.decoder import Decoder
     from torchbci.live.source import Source
 
 STREAM_USAGE = """\
@@ -28,12 +29,12 @@ def seconds_of(config: Config, key: str, least: float = -math.inf) -> float:
 
 
 @contextmanager
-def configured_source(config: Config, own: tuple[str, ...], **known: Any) -> Iterator["Source"]:
+def configured_source(config: Config, own: tuple[str, ...], decoder: "Decoder | None" = None) -> Iterator["Source"]:
     """The stream and markers that the keys name, with a panel on the screen.
 
     Args:
         own: the streams that the command itself sends
-        **known: options of reading that serve where the user gives none
+        decoder: the one that the stream is for, if there is one
     """
     from torchbci.data.readers.options import ReadOptions
     from torchbci.live.display import panel
@@ -42,11 +43,11 @@ def configured_source(config: Config, own: tuple[str, ...], **known: Any) -> Ite
     from torchbci.live.source import Source
 
     given = {key: config["data"].get(key) for key in ("unit", "sfreq", "channel_names")}
-    options = ReadOptions(**known | {k: v for k, v in given.items() if v is not None})
+    options = ReadOptions(**given)
     choice, wait = Choice("stream", config["stream"], own), seconds_of(config, "wait")
     with ExitStack() as stack:
         listener = None
         if (markers := config.get("markers")) is not None:
             listener = Listener(Choice("markers", markers, own, is_signal=False))
             stack.enter_context(closing(listener))
-        yield Source(choice, options, stack.enter_context(panel()), wait, listener)
+        yield Source(choice, options, stack.enter_context(panel()), wait, listener, decoder)

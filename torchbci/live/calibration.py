@@ -48,8 +48,6 @@ class Calibration:
                 if not names:
                     raise InputError("The stream has no channel that looks like EEG.")
                 print(f"{len(names)} EEG channels at {layout.sfreq:g} Hz.", flush=True)
-                self._quality = Quality(names, [*map(layout.channels.index, names)], layout.sfreq)
-            self._quality.add(block.signal)
             self._latest = block
             yield block
 
@@ -60,13 +58,13 @@ class Calibration:
                 return
 
     def _show(self, lines: list[str], is_urgent: bool = False) -> None:
-        self.source.show([*lines, *fault_lines(self._quality.faults)], is_urgent)
+        self.source.show([*lines, *fault_lines(self.source.intake.faults())], is_urgent)
 
     def check(self, seconds: float) -> None:
         """Name the channels that look broken, and raise if most do."""
         for _ in self._during(seconds):
             self._show(["Checking the signal. Sit still."])
-        faults, count = self._quality.faults, len(self._latest.layout.names("eeg"))
+        faults, count = self.source.intake.faults(), len(self._latest.layout.names("eeg"))
         if seconds and 2 * len(faults) > count:
             raise InputError(
                 f"Most channels look broken, so nothing was recorded. {fault_lines(faults)[0]} "

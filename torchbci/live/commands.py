@@ -30,8 +30,9 @@ def check_timing(dwell: Any, pause: Any) -> None:
 class Commands:
     """Turns the decisions of a `Sliding` into commands.
 
-    A command is issued when an answer begins, unless that is "none" or a class of rest. An answer
-    that goes on standing is issued again once the window holds wholly new signal.
+    A command is issued when an answer begins, unless that is "none" or a class of rest. To repeat
+    it, the person rests in between. If the decoder has no class of rest, an answer that goes on
+    standing is issued again once the window holds wholly new signal.
 
     Args:
         sliding: whose decisions these are
@@ -66,7 +67,9 @@ class Commands:
         resting = rest_classes(classes, rest)
         self.names = [name for name in classes if name not in resting]
         self.dwell, self.pause = dwell, pause
-        self._epoch, self._longest_step = end - start, max(end - start, sliding.every)
+        # An answer outlasts its imagery by up to an epoch, so a repeat often falls in the rest.
+        self._repeat = math.inf if resting else end - start
+        self._longest_step = max(end - start, sliding.every)
         self.start()
 
     def start(self) -> None:
@@ -85,7 +88,7 @@ class Commands:
         if follows_gap or answer != self._answer:
             self._answer, self._began, self.standing = answer, time, None
         self._time = time
-        wait = max(self.pause, self._epoch if self.standing else 0)
+        wait = max(self.pause, self._repeat if self.standing else 0)
         if answer in self.names and time + _ROUNDING >= max(
             self._began + self.dwell, self._issued + wait
         ):

@@ -2,11 +2,12 @@
 
 import warnings
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from torchbci.channels import present
 from torchbci.data.readers.options import ReadOptions
 from torchbci.data.readers.quality import cleaned, unit_factor
 from torchbci.data.readers.roles import typical_step
@@ -17,7 +18,9 @@ from torchbci.data.readers.streams import (
     described,
     measured_rate,
 )
-from torchbci.data.recording import Recording
+from torchbci.data.recording import Recording, channel_rows, own_names
+from torchbci.decoding.decoder import Decoder
+from torchbci.live.quality import Quality
 from torchbci.live.timeline import Timeline, is_even
 
 # All in seconds. Stamps further than the last from their arrival are on another clock.
@@ -37,26 +40,42 @@ class Intake:
     """Converts the chunks of one connection. The first wait until it is clear what they hold.
 
     Args:
+        decoder: its channels and rate serve where the stream's header is empty or wrong
+        labels: of all the stream's channels; ``units`` and ``types`` likewise
         is_replay: the stream's rate is right, however fast it is played
 
     Attributes:
         layout: the channels and the rate, as a recording without samples; None until they are clear
+        quality: of the decoder's channels, or else of all EEG; it is there once `layout` is
         clock_offset: what is added to the stream's stamps to bring them to the LSL clock
     """
 
+    quality: Quality
+
     def __init__(
-        self, header: Header, sfreq: float, options: ReadOptions, is_replay: bool = False
+        self,
+        decoder: Decoder | None,
+        labels: Sequence[str | None],
+        units: Sequence[str | None],
+        sfreq: float,
+        options: ReadOptions,
+        types: Sequence[str | None] = (),
+        is_replay: bool = False,
     ) -> None:
+        header = Header.of(len(labels), labels, types, units)
+        if decoder is not None:
+            options = replace(
+                options,
+                channel_names=options.channel_names or decoder.reading.get("channel_names"),
+                expected_channels=(*decoder.channels, *decoder.eog),
+                expected_sfreq=decoder.sfreq,
+            )
         names = options.channel_names
-        if (
-            names is not None
-            and not isinstance(names, Mapping)
-            and len(names) == len(header.labels)
-        ):
+        if names is not None and not isinstance(names, Mapping) and len(names) == len(labels):
             header = header._replace(labels=list(map(str, names)))
             options = replace(options, channel_names=None)
         self._header, self._sfreq = header, options.sfreq or sfreq
-        self._options = replace(options, expected_sfreq=None) if is_replay else options
+        self._options = replace(options, sfreq=self._sfreq) if is_replay else options
         self._doubts_rate = not is_replay
         self._head = np.empty((len(header.labels), 0)), np.empty(0)
         self._judged_at = 0
@@ -75,11 +94,15 @@ class Intake:
             return "Every EEG channel is flat or NaN. Is the headset on, and connected to its app?"
         return "Checking the stream's channels, unit and rate."
 
+    def faults(self) -> dict[str, str]:
+        """The channels that look broken in the last seconds, each with the reason."""
+        return {} if self.layout is None else self.quality.faults
+
     def __call__(
-        self, samples: np.ndarray, stamps: np.ndarray, now: float, is_last: bool = False
+        self, samples: np.ndarray, stamps: np.ndarray, now: float | None = None, is_last: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Samples (channels, times) and their stamps on the LSL clock, on which it is ``now``."""
-        if len(stamps):
+        if len(stamps) and now is not None:
             self._follow_clock(now - stamps[-1])
         if self.layout is None:
             samples, stamps = np.c_[self._head[0], samples], np.r_[self._head[1], stamps]
@@ -97,6 +120,7 @@ class Intake:
                     f"The stream is read at {self._sfreq:g} Hz, but about {rate:.0f} samples come "
                     "in a second. If none are lost, set data.sfreq."
                 )
+        self.quality.add(x)
         return x, stamps + self.clock_offset
 
     def _follow_clock(self, lateness: float) -> None:
@@ -115,7 +139,7 @@ class Intake:
     def _is_rate_clear(self, stamps: np.ndarray) -> bool:
         sfreq = self._sfreq
         return (
-            self._options.expected_sfreq in (None, sfreq)
+            sfreq in (self._options.sfreq, self._options.expected_sfreq)
             or len(stamps) >= _JUDGED_FOR_RATE * sfreq
             or is_even(stamps, sfreq)
             or abs(measured_rate(stamps, sfreq) / sfreq - 1) < SAME_RATE / 2
@@ -140,5 +164,8 @@ class Intake:
             _note(notice.removesuffix(" data.channels overrides."))
         self._scale = found.scale * unit_factor(eeg, found.unit, options, [])
         self._sfreq, self._timeline = sfreq, Timeline(len(samples), sfreq)
+        wanted = own_names(layout, options.expected_channels or layout.names("eeg"))
+        watched = present(wanted, layout.channels)
+        self.quality = Quality(watched, channel_rows(layout, watched), sfreq)
         self.layout = replace(layout, signal=layout.signal[:, :0])
         return True

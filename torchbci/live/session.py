@@ -84,7 +84,6 @@ class Session:
                 self.recorder.add(block)
             if self.learning and (newer := self.learning.add(block)):
                 self.sliding.use(newer)
-            self._quality.add(block.signal)
             self.source.show(self._lines(block))
 
     def _begin(self, block: Block) -> None:
@@ -94,8 +93,6 @@ class Session:
         by_alias = dict(zip(own_names(layout, own), own, strict=True))
         self.sliding.start([by_alias.get(name, name) for name in layout.channels], layout.sfreq)
         self.commands.start()
-        watched = present([*by_alias], layout.channels)
-        self._quality = Quality(watched, channel_rows(layout, watched), layout.sfreq)
         self._bars, self._last_command, self._decided = list[str](), list[str](), -float("inf")
 
     def _emit(self, decision: Decision, stamp: float, run: int) -> None:
@@ -117,13 +114,13 @@ class Session:
         if (listener := self.source.listener) and listener.trouble:
             lines.append(listener.trouble)
         lines += self.learning.lines() if self.learning else []
-        return lines + fault_lines(self._quality.faults)
+        return lines + fault_lines(self.source.intake.faults())
 
     def _why_no_decision(self) -> str:
         start, end = self.sliding.decoder.window
         cause = "The window is filling"
-        if "NaN" in self._quality.faults.values():
+        if "NaN" in self.source.intake.faults().values():
             cause = "A channel sends NaN"
-        elif self._quality.has_gap:
+        elif self.source.intake.quality.has_gap:
             cause = "Samples are being lost, or all channels stand still"
         return f"{cause}: a decision needs {end - start:g} s of signal without a gap."

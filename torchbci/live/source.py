@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from torchbci.data.readers.options import ReadOptions
 from torchbci.data.recording import Recording
+from torchbci.decoding.decoder import Decoder
 from torchbci.errors import InputError
 from torchbci.live import lsl
 from torchbci.live.display import Show
@@ -55,6 +56,7 @@ class Source:
     Attributes:
         options: the user's word on the stream's unit, rate and channel names
         wait: the seconds that the stream has to appear
+        intake: that of the connection from which the last block came
     """
 
     choice: lsl.Choice
@@ -62,6 +64,8 @@ class Source:
     show: Show
     wait: float
     listener: Listener | None = None
+    decoder: Decoder | None = None
+    intake: Intake = field(init=False)
 
     def blocks(self, patience: float = math.inf) -> Iterator[Block]:
         """Go on until interrupted, or the stream has given nothing for ``patience`` seconds."""
@@ -106,7 +110,8 @@ class Source:
         self.show([hindrance])
 
     def _follow(self, inlet: lsl.Inlet, run: int) -> Iterator[Block]:
-        intake = Intake(inlet.header, inlet.sfreq, self.options, inlet.is_replay)
+        labels, types, units = inlet.header
+        intake = Intake(self.decoder, labels, units, inlet.sfreq, self.options, types, inlet.is_replay)
         start, placer, passed_at = 0, None, -math.inf
         for samples, sent_stamps, is_last in self._chunks(inlet):
             signal, stamps = intake(samples, sent_stamps, lsl.now(), is_last)
@@ -115,7 +120,7 @@ class Source:
                 if time.monotonic() - passed_at > 1:
                     self._explain(intake.hindrance)
                 continue
-            placer = placer or Placer(intake.layout.sfreq)
+            self.intake, placer = intake, placer or Placer(intake.layout.sfreq)
             markers = placer(stamps, self._markers(float(stamps[-1]), intake.clock_offset))
             yield Block(intake.layout, run, start, signal, stamps, markers)
             start += len(stamps)
