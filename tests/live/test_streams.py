@@ -11,7 +11,6 @@ from tests.live.decoders import decoder, planted_run
 from tests.live.network import START, UNIX, Network, Stream, sent
 from torchbci.cli.main import main
 from torchbci.data.readers.options import ReadOptions
-from torchbci.data.readers.streams import Header
 from torchbci.live.intake import Intake
 from torchbci.live.timeline import Timeline
 
@@ -119,7 +118,9 @@ def test_a_stall_that_catches_up_is_no_gap_and_a_short_loss_is_one():
 
 def taken_in(signal, labels=("C3", "Cz", "C4"), unit=None, **options):
     count = len(signal)
-    intake = Intake(None, [*labels, *[None] * count][:count], [unit] * count, 100, ReadOptions(**options))
+    intake = Intake(
+        None, [*labels, *[None] * count][:count], [unit] * count, 100, ReadOptions(**options)
+    )
     parts = [intake(x.T.astype(float), stamps, at)[0] for at, x, stamps in sent(signal, size=7)]
     return np.concatenate(parts, 1), intake.layout
 
@@ -136,6 +137,14 @@ def test_a_unit_that_the_amplitudes_belie_is_mended_even_after_a_flat_start(unit
     with pytest.warns(UserWarning, match="implausible"):
         x, _ = taken_in(signal, unit=unit)
     np.testing.assert_allclose(x[:, 300:], SIGNAL[:, 300:], rtol=1e-5)
+
+
+def test_with_no_decoder_a_rate_far_below_the_stated_one_is_believed():
+    intake = Intake(None, ["C3", "Cz", "C4"], [], 250, ReadOptions())
+    with pytest.warns(UserWarning, match="states 250 Hz, but its time stamps run at 125 Hz"):
+        for _, x, stamps in sent(np.tile(SIGNAL, 2), 125, **BURSTS):
+            intake(x.T, stamps)
+    assert intake.layout.sfreq == 125
 
 
 def unicorn():

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from torchbci.cli.configuration import Config
 from torchbci.errors import InputError
@@ -29,7 +29,9 @@ def seconds_of(config: Config, key: str, least: float = -math.inf) -> float:
 
 
 @contextmanager
-def configured_source(config: Config, own: tuple[str, ...], decoder: "Decoder | None" = None) -> Iterator["Source"]:
+def configured_source(
+    config: Config, own: tuple[str, ...], decoder: "Decoder | None" = None
+) -> Iterator["Source"]:
     """The stream and markers that the keys name, with a panel on the screen.
 
     Args:

@@ -11,7 +11,6 @@ from torchbci.data.events import list_codes
 from torchbci.errors import InputError
 from torchbci.live import lsl
 from torchbci.live.display import fault_lines
-from torchbci.live.quality import Quality
 from torchbci.live.recorder import Recorder
 from torchbci.live.source import Block, Source
 

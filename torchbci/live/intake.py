@@ -99,7 +99,11 @@ class Intake:
         return {} if self.layout is None else self.quality.faults
 
     def __call__(
-        self, samples: np.ndarray, stamps: np.ndarray, now: float | None = None, is_last: bool = False
+        self,
+        samples: np.ndarray,
+        stamps: np.ndarray,
+        now: float | None = None,
+        is_last: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Samples (channels, times) and their stamps on the LSL clock, on which it is ``now``."""
         if len(stamps) and now is not None:

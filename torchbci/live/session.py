@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchbci.channels import present
-from torchbci.data.recording import channel_rows, own_names
+from torchbci.data.recording import own_names
 from torchbci.live import lsl
 from torchbci.live.commands import Commands
 from torchbci.live.display import decision_lines, fault_lines
 from torchbci.live.learning import Learning
-from torchbci.live.quality import Quality
 from torchbci.live.recorder import Recorder
 from torchbci.live.sliding import Decision, Sliding, as_row
 from torchbci.live.source import Block, Source

@@ -111,7 +111,9 @@ class Source:
 
     def _follow(self, inlet: lsl.Inlet, run: int) -> Iterator[Block]:
         labels, types, units = inlet.header
-        intake = Intake(self.decoder, labels, units, inlet.sfreq, self.options, types, inlet.is_replay)
+        intake = Intake(
+            self.decoder, labels, units, inlet.sfreq, self.options, types, inlet.is_replay
+        )
         start, placer, passed_at = 0, None, -math.inf
         for samples, sent_stamps, is_last in self._chunks(inlet):
             signal, stamps = intake(samples, sent_stamps, lsl.now(), is_last)

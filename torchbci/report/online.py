@@ -13,7 +13,9 @@ from torchbci.report.canvas import (
     panels,
     text,
     title,
+    with_numbers,
 )
+from torchbci.report.score_figures import mark_guessing
 from torchbci.results.merged import Results
 from torchbci.results.online import (
     BEARABLE,
@@ -54,12 +56,11 @@ def sliding_accuracy(results: Results) -> Figure:
         mean = pd.DataFrame(on_grid, columns=grid).mean()
         ax.plot(grid, mean, color=color, marker=".", label=text(name))
         ax.axhline(means.at[name, "offline accuracy"], color=color, linestyle="--", linewidth=1)
-    for count in {len(names) for record in results.records for names in record["tasks"].values()}:
-        ax.axhline(1 / count, color="0.3", linestyle=":", linewidth=1)
+    mark_guessing(ax, results)
     ax.set(xlabel="end of the window, in seconds from the cue", ylabel="accuracy")
     figure.legend(loc="outside right upper", frameon=False, fontsize=9)
     figure.set_label(left_out(len(means), len(COLORS), "best"))
-    return figure
+    return with_numbers(figure, "sliding_accuracy", curves)
 
 
 def _trades(results: Results) -> dict[str, pd.DataFrame]:
@@ -95,7 +96,7 @@ def trade_figure(results: Results) -> Figure:
         ax.set_title(title(name), fontsize=10)
         ax.legend(frameon=False, fontsize=9, loc="lower right")
     figure.set_label(f"The numbers are thresholds. {note}".strip())
-    return figure
+    return with_numbers(figure, "command_trade", pd.concat(shown, names=["pipeline"]).reset_index())
 
 
 def trade_tables(results: Results) -> dict[str, pd.DataFrame]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchbci.results.online import online_table
+from torchbci.results.online import online_table, online_trade
 from torchbci.results.questions import QUESTION_TABLES
 from torchbci.results.sweeps import sweep_table
 
@@ -100,6 +100,7 @@ TABLES: dict[str, Callable[[Iterable[Record]], pd.DataFrame]] = {
     "results.csv": result_table,
     "predictions.csv": prediction_table,
     "online.csv": online_table,
+    "online_trade.csv": online_trade,
     "sweep.csv": sweep_table,
     **QUESTION_TABLES,
 }

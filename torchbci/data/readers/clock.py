@@ -45,7 +45,8 @@ def _differs(rate: float, other: float, tolerance: float) -> bool:
     return abs(rate / other - 1) > tolerance
 
 
-def _usual_rate(rate: float, tolerance: float) -> float | None:
+def usual_rate(rate: float, tolerance: float) -> float | None:
+    """The rate of some amplifier that this one is near to, if there is one."""
     nearest = float(_USUAL_RATES[np.abs(np.log(_USUAL_RATES / rate)).argmin()])
     return None if _differs(rate, nearest, tolerance) else nearest
 
@@ -128,7 +129,7 @@ def _fit(times: np.ndarray, expected: float | None) -> Clock | None:
         return None
     beat = _steady_beat(times, period)
     # A regular beat at a usual rate, on a clock that is slower on the whole, shows lost packets.
-    is_lossy = beat and beat[0] * period > 1.005 and _usual_rate(beat[0], _EXACT / 2)
+    is_lossy = beat and beat[0] * period > 1.005 and usual_rate(beat[0], _EXACT / 2)
     if beat and is_lossy and not (expected and _differs(beat[0], expected, _EXACT)):
         breaks = _breaks(times, 1 / beat[0], beat[1])
         missing = 1 - 1 / beat[0] / (_fitted_period(times, breaks) or np.inf)
@@ -166,9 +167,9 @@ def _rate_of(clock: Clock, nominal: float | None, notices: list[str]) -> float:
         )
     if nominal and _differs(clock.rate, nominal, _PLAUSIBLE):
         nominal = None
-    exact = _usual_rate(clock.rate, _EXACT)
+    exact = usual_rate(clock.rate, _EXACT)
     whole = round(clock.rate, 2 * _differs(clock.rate, round(clock.rate), _EXACT))
-    rate = (exact if clock.is_even else None) or nominal or _usual_rate(clock.rate, _NEAR) or whole
+    rate = (exact if clock.is_even else None) or nominal or usual_rate(clock.rate, _NEAR) or whole
     is_off = _differs(clock.rate, rate, _EXACT / 4)
     if is_off or not clock.is_even:
         runs = f"runs at {clock.rate:.4g} Hz" if is_off else "is uneven"

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchbci.channels import present
+from torchbci.data.readers.clock import usual_rate
 from torchbci.data.readers.delimited import Table
 from torchbci.data.readers.layouts import Layout, recognise
 from torchbci.data.readers.options import MICROVOLTS, ReadOptions
@@ -20,6 +21,8 @@ _KINDS: dict[str, ChannelKind] = {"": "eeg", "eeg": "eeg", "exg": "eeg", "eog": 
 # mne-lsl states a unit as its power of ten.
 _POWERS = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}
 _LONGEST_BURST = 1.5
+# Lost packets do not explain a rate below this share of the stated one.
+_FAR_LOWER = 0.7
 
 
 class Header(NamedTuple):
@@ -122,15 +125,21 @@ def measured_rate(stamps: np.ndarray, sfreq: float) -> float:
 def believed_rate(
     stated: float, stamps: np.ndarray, options: ReadOptions, notices: list[str]
 ) -> float:
-    """The stated rate, unless the time stamps and the decoder agree on another."""
+    """The stated rate, unless the stamps run at the decoder's, or at a usual and far lower one.
+
+    A stated rate that the decoder shares stands: samples may be lost, or played at another speed.
+    """
     expected = options.expected_sfreq
-    if options.sfreq or not (stated and expected) or abs(stated / expected - 1) <= SAME_RATE:
+    if options.sfreq or not stated or (expected and abs(stated / expected - 1) <= SAME_RATE):
         return stated
-    error = abs(measured_rate(stamps, stated) / expected - 1)
-    if error > min(1.5 * SAME_RATE, abs(stated / expected - 1) / 3):
+    measured = measured_rate(stamps, stated)
+    usual = usual_rate(measured, SAME_RATE / 2) if measured < _FAR_LOWER * stated else None
+    errors = {rate: abs(measured / rate - 1) for rate in (expected, usual) if rate}
+    rate = min(errors, key=errors.__getitem__, default=None)
+    if rate is None or errors[rate] > min(1.5 * SAME_RATE, abs(stated / rate - 1) / 3):
         return stated
     notices.append(
-        f"The stream states {stated:g} Hz, but its time stamps run at the decoder's "
-        f"{expected:g} Hz, which is used. data.sfreq overrides."
+        f"The stream states {stated:g} Hz, but its time stamps run at {measured:.0f} Hz: read at "
+        f"{rate:g} Hz. data.sfreq overrides."
     )
-    return expected
+    return rate
