@@ -4,10 +4,9 @@ import argparse
 import os
 import re
 import sys
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.resources import files
-from math import prod
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -20,6 +19,13 @@ from torchbci.errors import InputError, unknown
 from torchbci.text import decode
 
 Config = dict[str, Any]
+
+
+class Finished(BaseException):
+    """A callback's way to end the command. Hydra turns any `Exception` of one into a warning."""
+
+    def __init__(self, error: Exception | None) -> None:
+        self.error = error
 
 
 def choices(group: str) -> list[str]:
@@ -133,22 +139,6 @@ def _as_several(argument: str) -> list[str]:
     return ["~pipeline", *(f"+pipeline@pipelines.{name}={name}" for name in dict.fromkeys(names))]
 
 
-def job_count(config: Any) -> int:
-    """How many jobs the sweep of this Hydra configuration has."""
-    from hydra.core.global_hydra import GlobalHydra
-    from hydra.core.override_parser.overrides_parser import OverridesParser
-    from omegaconf import OmegaConf
-
-    sweeper = config.hydra.sweeper
-    if not sweeper._target_.endswith("BasicSweeper"):
-        return 0
-    swept = [f"{key}={values}" for key, values in (sweeper.params or {}).items()]
-    parser = OverridesParser.create(GlobalHydra.instance().config_loader())
-    given = [*swept, *OmegaConf.to_container(config.hydra.overrides.task)]  # type: ignore[misc]
-    overrides = {o.get_key_element(): o for o in parser.parse_overrides(given)}.values()
-    return prod(len([*o.sweep_string_iterator()]) for o in overrides if o.is_discrete_sweep())
-
-
 def _for_hydra(arguments: list[str], scratch: Path) -> list[str]:
     """Put the flags first, as Hydra's parser wants, with the user's folder made readable."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
@@ -168,32 +158,25 @@ def _for_hydra(arguments: list[str], scratch: Path) -> list[str]:
     return flags + (["--config-name", known.config_name] if known.config_name else []) + rest
 
 
-def _resolved(config: Any, start: Path) -> Config:
-    """Plain data with absolute paths: a sweep's jobs may run in other folders."""
-    from hydra.core.hydra_config import HydraConfig
-    from hydra.types import RunMode
+def resolved(config: Any, start: Path, out: Path | None = None) -> Config:
+    """Plain data with absolute paths, since a job may run elsewhere. ``out`` is a job's folder."""
     from omegaconf import OmegaConf
 
     plain = with_typed_keys(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-    hydra = HydraConfig.get()
-    if hydra.mode == RunMode.MULTIRUN:
-        plain["out"] = hydra.runtime.output_dir
+    plain |= {} if out is None else {"out": out}
     for section, key in ((plain, "out"), (plain, "model"), (plain.get("data"), "root")):
         if isinstance(section, dict) and section.get(key) is not None:
             section[key] = str((start / Path(str(section[key])).expanduser()).resolve())
     return plain
 
 
-def _refuse_merged_choices() -> None:
+def refuse_merged_choices(config_name: str, overrides: Sequence[str]) -> None:
     """Refuse a list of choices in a file's ``defaults``, which Hydra would silently merge."""
     from hydra.core.global_hydra import GlobalHydra
-    from hydra.core.hydra_config import HydraConfig
     from hydra.types import RunMode
 
-    hydra, loader = HydraConfig.get(), GlobalHydra.instance().config_loader()
-    found = loader.compute_defaults_list(
-        hydra.job.config_name, [*hydra.overrides.task], RunMode.RUN
-    )
+    loader = GlobalHydra.instance().config_loader()
+    found = loader.compute_defaults_list(config_name, list(overrides), RunMode.RUN)
     seen = set()
     for default in found.defaults:
         group = str(default.config_path).rpartition("/")[0]
@@ -208,8 +191,8 @@ def _refuse_merged_choices() -> None:
             seen.add(key)
 
 
-def composed_from(texts: Mapping[str, str], ignoring: Collection[str]) -> Config:
-    """Compose the running job's command again, with these files in place of the shipped ones."""
+def composed_from(texts: Mapping[str, str], overrides: Sequence[str]) -> Config:
+    """Compose a job of the running command again, with these files in place of the shipped ones."""
     from hydra import compose, initialize_config_dir
     from hydra.core.global_hydra import GlobalHydra
     from hydra.core.hydra_config import HydraConfig
@@ -217,7 +200,6 @@ def composed_from(texts: Mapping[str, str], ignoring: Collection[str]) -> Config
     from omegaconf.errors import OmegaConfBaseException
 
     hydra, running = HydraConfig.get(), GlobalHydra.instance().hydra
-    overrides = [o for o in hydra.overrides.task if o.partition("=")[0] not in ignoring]
     with TemporaryDirectory() as scratch:
         for source in hydra.runtime.config_sources:
             if source.provider == "command-line":
@@ -226,39 +208,47 @@ def composed_from(texts: Mapping[str, str], ignoring: Collection[str]) -> Config
         GlobalHydra.instance().clear()
         try:
             with initialize_config_dir(scratch, version_base="1.3"):
-                config = compose(hydra.job.config_name, overrides)
-            return _resolved(config, Path(hydra.runtime.cwd))
+                config = compose(hydra.job.config_name, list(overrides))
+            return resolved(config, Path(hydra.runtime.cwd))
         except (HydraException, OmegaConfBaseException) as error:
             raise InputError(str(error)) from error
         finally:
             GlobalHydra.instance().hydra = running
 
 
-def run_configured(job: Callable[[Config], None], config_name: str, arguments: list[str]) -> None:
+def run_configured(job: Callable[[Config], Any], config_name: str, arguments: list[str]) -> None:
     """Compose the configuration and run the job, or with ``-m`` one job for each combination."""
     import hydra
+    from hydra.core.hydra_config import HydraConfig
     from hydra.errors import HydraException
+    from hydra.types import RunMode
     from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
     start, failures = Path.cwd(), list[Exception]()
     has_own_files = any(argument.startswith(("--config-", "-cd", "-cp")) for argument in arguments)
 
     @hydra.main(config_path="pkg://torchbci.conf", config_name=config_name, version_base="1.3")
-    def task(config: Any) -> None:
+    def task(config: Any) -> Any:
+        own = HydraConfig.get()
+        is_sweep = own.mode == RunMode.MULTIRUN
         try:
             if has_own_files:
-                _refuse_merged_choices()
+                refuse_merged_choices(str(own.job.config_name), own.overrides.task)
             check_keys(config, config_name, arguments)
-            job(_resolved(config, start))
+            return job(resolved(config, start, Path(own.runtime.output_dir) if is_sweep else None))
         except Exception as error:
             # Hydra lists a failed job's overrides above its error. Only a sweep needs that.
-            if {"-m", "--multirun"} & {*arguments}:
+            if is_sweep:
                 raise
             failures.append(error)
+            return None
 
     try:
         with TemporaryDirectory() as scratch, _command_line(_for_hydra(arguments, Path(scratch))):
-            task()
+            try:
+                task()
+            except Finished as finished:
+                failures += [finished.error] if finished.error else []
         if failures:
             raise failures[0]
     except MissingMandatoryValue as error:

@@ -1,5 +1,6 @@
 """Resuming a folder that an earlier release started, with that release's recipes."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
@@ -9,7 +10,7 @@ import yaml
 from torchbci.cli.configuration import Config, composed_from
 from torchbci.errors import InputError
 from torchbci.results.folder import ResultFolder
-from torchbci.results.settings import CIRCUMSTANCES, differences
+from torchbci.results.settings import CIRCUMSTANCES, QUESTIONS, differences
 
 
 def _package_line(name: str) -> str:
@@ -29,7 +30,7 @@ def _files_of(release: str) -> dict[str, str] | None:
     }
 
 
-def continued(config: Config) -> Config:
+def continued(config: Config, overrides: Sequence[str]) -> Config:
     """The configuration to run: the given one, or what its command gave when the folder was made.
 
     A shipped recipe may be corrected in a later release. The subjects that a folder still lacks
@@ -41,13 +42,15 @@ def continued(config: Config) -> Config:
     release = str(stored["versions"]["torchbci"])
     if not differences(stored, config) or (shipped := _files_of(release)) is None:
         return config
+    own = {key: config[key] for key in (*CIRCUMSTANCES, *QUESTIONS) if key in config}
     with suppress(InputError):
-        earlier = composed_from(shipped, ignoring=CIRCUMSTANCES)
+        shared = [text for text in overrides if text.partition("=")[0] not in own]
+        earlier = composed_from(shipped, shared) | own
         if not differences(stored, earlier):
             print(
                 f"This folder was started by torchbci {release}, whose defaults differ in "
                 f"{', '.join(differences(earlier, config)[:5])}. It is continued with those. For "
                 "today's, choose another folder with out=."
             )
-            return earlier | {key: config[key] for key in CIRCUMSTANCES if key in config}
+            return earlier
     return config

@@ -27,6 +27,7 @@ def run(arguments: list[str]) -> None:
     from torchbci.cli.summary import print_verdict
     from torchbci.report.outputs import write_outputs
     from torchbci.results.merged import Results
+    from torchbci.results.sweep_folder import SWEEP_FILE
     from torchbci.results.tables import TABLES, marked
     from torchbci.storage import csv_text, write_atomically
 
@@ -34,10 +35,12 @@ def run(arguments: list[str]) -> None:
     tables = {"moabb.csv": results.to_moabb()}
     # A single run's own tables are already in its folder.
     if [run.path for run in results.runs] != [out]:
-        is_merge = (out / "moabb.csv").exists() and not (out / "config.yaml").exists()
+        was_merged = any((out / name).exists() for name in ("moabb.csv", SWEEP_FILE))
+        is_merge = was_merged and not (out / "config.yaml").exists()
         if not is_merge and any((out / name).exists() for name in TABLES):
             raise InputError(f"{out} holds other results. Choose another folder with out=.")
         tables |= {name: make(results.records) for name, make in TABLES.items()}
+        tables["sweep.csv"] = results.sweep
     for name, table in tables.items():
         if len(table):
             write_atomically(out / name, csv_text(marked(table, results.complete)))

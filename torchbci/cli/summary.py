@@ -4,6 +4,7 @@ import logging
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -19,14 +20,17 @@ from torchbci.evaluation.comparison import (
 )
 from torchbci.evaluation.runner import Outcome
 from torchbci.evaluation.separation import separation_table
-from torchbci.report.verdict import Verdict
+from torchbci.report.verdict import Verdict, verdict
 from torchbci.results.merged import Results
 from torchbci.results.questions import answers
+from torchbci.results.seeds import seed_table
+from torchbci.results.sweep_summary import summary_notes, summary_table
 from torchbci.results.tables import chosen_text
 from torchbci.text import printable
 
 _METRICS = {"accuracy": "accuracy", "kappa": "kappa", "roc_auc": "ROC AUC"}
 _MOST_SUBJECT_ROWS = 60
+_MOST_POINTS = 24
 _WIDTH_OF_A_LOG = 200
 
 
@@ -102,8 +106,43 @@ def print_summary(results: Results, config: Mapping[str, Any]) -> None:
         _print_scores(folds, tests["p_value"].dropna().to_dict(), setting)
     if len(tests):
         print("p: of the permutation test; permutations.csv has all.")
+    _print_seeds(results)
+    if any("sweep" in record for record in results.records):
+        _print_sweep(results)
     for gap in results.gaps:
         print(gap)
+
+
+def _print_sweep(results: Results) -> None:
+    table = summary_table(results, _MOST_POINTS)
+    rows = table.assign(accuracy=table["accuracy"].map(_number).replace("", "failed")).astype(str)
+    print_table("The sweep: held-out accuracy, mean over subjects", ["", *rows], rows.itertuples())
+    print(*summary_notes(results, _MOST_POINTS), sep="\n")
+
+
+def print_jobs(results: Results) -> None:
+    """Print the merged scores of the jobs of ``-m``."""
+    if len(results.sweep) and not any("sweep" in record for record in results.records):
+        _print_sweep(results)
+        _print_seeds(results)
+        print(*results.gaps, sep="\n", end="\n" * bool(results.gaps))
+    else:
+        print_summary(results, results.runs[0].config)
+
+
+def _print_seeds(results: Results) -> None:
+    if "seed" in results.folds:
+        table = seed_table(results)
+        rows = ([name, str(count), *map(_number, row)] for name, count, *row in table.itertuples())
+        print_table("Accuracy over seeds, each a mean over subjects", ["pipeline", *table], rows)
+
+
+def print_ending(results: Results, out: Path, has_report: bool) -> None:
+    """Print where the results are, and their verdict."""
+    print(f"Results: {out}")
+    if has_report:
+        print(f"Report: {out / 'report.html'}")
+    print_verdict(verdict(results))
 
 
 def print_verdict(verdict: Verdict) -> None:

@@ -1,20 +1,24 @@
 """``torchbci train``."""
 
-import inspect
 import textwrap
-from collections.abc import Collection
-from contextlib import suppress
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from statistics import fmean
+from typing import TYPE_CHECKING, Any
 
-from torchbci.cli.configuration import Config, choices, job_count, run_configured
+from torchbci.cli.configuration import (
+    Config,
+    Finished,
+    choices,
+    refuse_merged_choices,
+    run_configured,
+)
 from torchbci.cli.interrupts import advise
-from torchbci.cli.main import describe_error
-from torchbci.errors import InputError, check_choice
-from torchbci.results.settings import named_recipes
+from torchbci.errors import InputError
 from torchbci.shell import setting, shell_word
 
-_REQUIRED = ("data", "pipelines", "protocol", "out", "shuffle_labels", "report")
+if TYPE_CHECKING:
+    from torchbci.results.merged import Results
 
 
 def usage() -> str:
@@ -34,62 +38,109 @@ Evaluate pipelines subject by subject. With no arguments: csp_lda on simulated E
   permutations=1000  learning_curve=true  channel_curve=true  online=0.25
 
   pipeline=[a,b]  several pipelines on the same splits
-  -m              run each combination of comma-separated values, as in pipeline=a,b
+  -m              run each combination of comma-separated values, as one batch with a folder each
+  sweep={{...}}     a larger grid in one folder, as in 'sweep={{csp.n_filters:[2,4,6]}}'
+  seeds=4         repeat a pipeline that has a random part
   --cfg job       print every key of the chosen configuration, and stop
 
 The same command with the same out= resumes a run that was stopped."""
 
 
-def _arguments(config: Config, known: Collection[str]) -> Config:
-    """The configuration as arguments of `evaluate`."""
-    for key in config:
-        check_choice("key", key, ["pipeline", *known])
-    if missing := [key for key in _REQUIRED if key not in config]:
-        raise InputError(
-            f"The configuration lacks {', '.join(missing)}. Start your own file with "
-            "defaults: [config, _self_]"
-        )
-    if config["out"] is None:
-        raise InputError("Name the output folder: out=DIR.")
-    others = {key: value for key, value in config.items() if key != "pipeline"}
-    return others | {"pipelines": named_recipes(config)}
-
-
-def _train(config: Config) -> None:
+def _run_jobs(jobs: Sequence[tuple[list[str], Config]]) -> tuple[list["Results | None"], list[str]]:
     from torchbci.kernels.ahead import compile_ahead
 
     # Start compiling kernels now, so that it overlaps with the import of torch.
     compile_ahead()
 
-    from torchbci.cli.earlier_releases import continued
-    from torchbci.cli.summary import print_outcome, print_summary, printing_news
-    from torchbci.evaluation.runner import Outcome
-    from torchbci.studies import AllFailedError, evaluate
+    from torchbci.cli.running import run_jobs
 
-    known = inspect.signature(evaluate).parameters.keys() - {"on_subject"}
-    _arguments(config, known)
-    config = continued(config)
-    failed: dict[str, list[str]] = {}
+    return run_jobs(jobs)
 
-    def on_subject(outcome: Outcome) -> None:
-        print_outcome(outcome)
-        if outcome.error is not None:
-            failed.setdefault(describe_error(outcome.error), []).append(outcome.subject)
 
-    with printing_news(), suppress(AllFailedError):
-        results = evaluate(**_arguments(config, known), on_subject=on_subject)
-        print_summary(results, config)
-        print(f"Results: {config['out']}")
-        if config["report"]:
-            print(f"Report: {Path(config['out'], 'report.html')}")
-    if failed:
-        causes = (f"subject {', '.join(names)}: {cause}" for cause, names in failed.items())
-        raise InputError("\n".join(causes))
+def _train(config: Config) -> float | None:
+    """One job that Hydra runs. A sweeper such as Optuna's gets a score for it."""
+    from hydra.core.hydra_config import HydraConfig
+    from hydra.types import RunMode
+
+    hydra: Any = HydraConfig.get()
+    overrides, is_tuned = list(hydra.overrides.task), False
+    if hydra.mode == RunMode.MULTIRUN:
+        from torchbci.results.sweep_folder import folder_of
+
+        config["out"] = str(folder_of(Path(config["out"]).parent, overrides) or config["out"])
+        is_tuned = not hydra.sweeper._target_.endswith(".BasicSweeper")
+    [results], failures = _run_jobs(
+        [(overrides, config | {"chosen": True} if is_tuned else config)]
+    )
+    if results is not None:
+        from torchbci.cli.summary import print_ending, print_summary
+
+        print_summary(results, results.runs[0].config)
+        print_ending(results, Path(config["out"]), config["report"])
+    if failures or results is None:
+        raise InputError("\n".join(failures))
+    return _tuning_score(results, hydra.sweeper.get("direction")) if is_tuned else None
+
+
+def _tuning_score(results: "Results", direction: Any) -> float:
+    """The accuracy within the training trials; for a sweeper that minimises, the error rate."""
+    tasks = (rows for record in results.records for rows in record["chosen"].values())
+    accuracy = fmean(fmean(row["inner"]) for rows in tasks for row in rows)
+    return 1 - accuracy if "minimize" in str(direction) else accuracy
 
 
 def _advise_resuming(out: Any) -> None:
     word = shell_word(setting("out", str(out)))
     advise(f"Finished work is kept. To resume, repeat the command with {word}")
+
+
+def _start_sweep(master: Any) -> None:
+    """Give each job its folder. Then run them as one batch, unless Hydra has to launch them."""
+    from omegaconf import OmegaConf
+
+    from torchbci.cli import jobs as hydra_jobs
+    from torchbci.results.sweep_folder import note_jobs, numbered_folders
+
+    sweep = Path(master.hydra.sweep.dir).expanduser().resolve()
+    if not hydra_jobs.is_grid(master):
+        note_jobs(sweep, 0, {})
+        return
+    jobs, renumbered = list(hydra_jobs.sweep_jobs(master)), {}
+    if hydra_jobs.is_numbered(master):
+        keys = hydra_jobs.identifying_keys(master)
+        numbers = numbered_folders(sweep, [job.config for job in jobs], keys)
+        for position, (job, number) in enumerate(zip(jobs, numbers, strict=True)):
+            if number != position:
+                job.config["out"] = str(Path(job.config["out"]).with_name(str(number)))
+                renumbered[" ".join(job.overrides)] = str(number)
+    folders = [Path(job.config["out"]) for job in jobs]
+    note_jobs(
+        sweep, len({*folders, *(file.parent for file in sweep.glob("*/plan.json"))}), renumbered
+    )
+    if hydra_jobs.may_batch(master):
+        refuse_merged_choices(master.hydra.job.config_name, jobs[0].overrides)
+        OmegaConf.save(master, sweep / "multirun.yaml")
+        print(f"{len(jobs)} job(s) as one batch.", flush=True)
+        results, failures = _run_jobs(jobs)
+        _end_sweep(master, [own for own in results if own is not None])
+        raise Finished(InputError("\n".join(failures)) if failures else None)
+
+
+def _end_sweep(master: Any, results: Sequence["Results"]) -> None:
+    from torchbci.cli.summary import print_ending, print_jobs
+    from torchbci.report.outputs import write_outputs
+    from torchbci.results.merged import Results
+    from torchbci.storage import csv_text, write_atomically
+
+    if not results:
+        return
+    sweep, merged = Path(master.hydra.sweep.dir).expanduser().resolve(), Results.of(results)
+    has_page = any(run.config["report"] for run in merged.runs)
+    if len(merged.sweep):
+        write_atomically(sweep / "sweep.csv", csv_text(merged.sweep))
+    write_outputs(merged, sweep, has_page)
+    print_jobs(merged)
+    print_ending(merged, sweep, has_page)
 
 
 class Start:
@@ -99,15 +150,24 @@ class Start:
         _advise_resuming(config.out)
 
     def on_multirun_start(self, config: Any, **others: Any) -> None:
-        from torchbci.results.folder import expect_jobs
-
         _advise_resuming(config.hydra.sweep.dir)
-        expect_jobs(Path(config.hydra.sweep.dir), job_count(config))
+        try:
+            _start_sweep(config)
+        except Exception as error:
+            raise Finished(error) from error
+
+    def on_multirun_end(self, config: Any, **others: Any) -> None:
+        from torchbci.results.merged import Results
+
+        try:
+            _end_sweep(config, [Results(config.hydra.sweep.dir)])
+        except Exception as error:
+            raise Finished(error) from error
 
     def _pass(self, **others: Any) -> None:
         pass
 
-    on_run_end = on_multirun_end = on_job_start = on_job_end = _pass
+    on_run_end = on_job_start = on_job_end = _pass
 
 
 def run(arguments: list[str]) -> None:

@@ -35,7 +35,7 @@ FORMAT_VERSION = 1
 UNCHANGED = "Nothing was changed; choose another folder with out=."
 
 _PACKAGES = ("torch", "numpy", "scipy", "numba", "mne", "lightning", "braindecode")
-_PLAN, _SWEEP, _MARKER = "plan.json", "sweep.json", "INCOMPLETE"
+_PLAN, _MARKER = "plan.json", "INCOMPLETE"
 _SUMMARIES = ("report.html", "moabb.csv", "verdict.json", "methods.txt", "methods.bib")
 _MARKER_TEXT = (
     "Some subjects of plan.json have no results yet: the study is running, was stopped, or they\n"
@@ -57,16 +57,6 @@ def _versions() -> dict[str, str]:
 def is_result_folder(path: Path) -> bool:
     """Whether a study was started here."""
     return any((path / name).exists() for name in ("subjects", "failures.json", _PLAN))
-
-
-def expect_jobs(sweep: Path, count: int) -> None:
-    """Note how many jobs a sweep has, since one that never starts leaves no folder."""
-    write_atomically(sweep / _SWEEP, json.dumps({"jobs": count}))
-
-
-def expected_jobs(sweep: Path) -> int:
-    """The number of jobs that `expect_jobs` noted; zero if it was never called."""
-    return read_json(sweep / _SWEEP)["jobs"] if (sweep / _SWEEP).exists() else 0
 
 
 class ResultFolder:

@@ -6,15 +6,18 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from torchbci.data.dataset import natural_order
 from torchbci.errors import InputError
-from torchbci.results.folder import ResultFolder, expected_jobs, is_result_folder
+from torchbci.results.folder import ResultFolder, is_result_folder
+from torchbci.results.settings import unanswered
 from torchbci.results.statistics import chance_threshold, paired_tests, wilson_interval
+from torchbci.results.sweep_folder import expected_jobs
+from torchbci.results.sweeps import job_table, sweep_table
 from torchbci.results.tables import METRICS, fold_table, prediction_table
 
 _UNIT = ["dataset", "pipeline", "subject", "task"]
@@ -65,8 +68,8 @@ def _differs(key: str, mine: Mapping[str, str], rival: Mapping[str, str]) -> boo
     return rival.get(key) != mine[key]
 
 
-def _distinct_names(runs: list[Run]) -> Iterator[tuple[Run, dict[str, str]]]:
-    """Where runs give one name to different things, add the settings in which they differ."""
+def _distinctions(runs: list[Run]) -> Iterator[tuple[Run, dict[str, dict[str, str]]]]:
+    """For each run and pipeline, its settings that differ from a namesake's in another run."""
     settings = [
         {
             (r["dataset"], f["pipeline"]): _settings(run.config, f["pipeline"])
@@ -80,9 +83,20 @@ def _distinct_names(runs: list[Run]) -> Iterator[tuple[Run, dict[str, str]]]:
         for key, mine in own.items():
             rivals = [other[key] for other in settings if key in other]
             differing = [k for k in mine if any(_differs(k, mine, rival) for rival in rivals)]
-            shown = ", ".join(f"{k.removeprefix('pipeline.steps.')}={mine[k]}" for k in differing)
-            names[key[1]] = f"{key[1]} ({shown})" if shown else key[1]
+            names[key[1]] = {k.removeprefix("pipeline.steps."): mine[k] for k in differing}
         yield run, names
+
+
+def _title(name: str, settings: Mapping[str, str]) -> str:
+    shown = ", ".join(f"{key}={value}" for key, value in settings.items())
+    return f"{name} ({shown})" if shown else name
+
+
+def _run_in(folder: ResultFolder) -> Run:
+    config, records = folder.config(), folder.records()
+    reopened = [record["subject"] for record in records if unanswered(record, config)]
+    unfinished = dict.fromkeys([*folder.unfinished(), *reopened])
+    return Run(folder.path, config, records, folder.failures(), tuple(unfinished))
 
 
 def _gaps(runs: list[Run], given: Iterable[str | Path | ResultFolder]) -> Iterator[str]:
@@ -113,10 +127,10 @@ class Results:
 
     def __init__(self, *paths: str | Path | ResultFolder) -> None:
         folders = dict.fromkeys(found for given in paths for found in _result_folders(given))
-        self.runs = [
-            Run(f.path, f.config(), f.records(), f.failures(), tuple(f.unfinished()))
-            for f in map(ResultFolder, folders)
-        ]
+        self._merge([_run_in(ResultFolder(folder)) for folder in folders], paths)
+
+    def _merge(self, runs: list[Run], paths: Sequence[str | Path | ResultFolder]) -> None:
+        self.runs = runs
         self.gaps = list(_gaps(self.runs, paths))
         self.records = list(self._merged())
         if not self.records:
@@ -124,6 +138,17 @@ class Results:
                 f"No subject was finished in {', '.join(map(str, paths)) or 'no folder'}."
             )
         self.folds = fold_table(self.records)
+
+    @classmethod
+    def of(cls, parts: Iterable["Results"]) -> Self:
+        """Several results as one, without reading their folders again.
+
+        Args:
+            parts: such as those of several calls of `evaluate`
+        """
+        merged = object.__new__(cls)
+        merged._merge([run for part in parts for run in part.runs], ())
+        return merged
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # An earlier release's tables lack the later metrics.
@@ -144,7 +169,8 @@ class Results:
         """The records under distinct pipeline names. What was run twice alike counts once."""
         seen: dict[tuple[Any, ...], Any] = {}
         roots: dict[tuple[str, str], str | None] = {}
-        for run, names in _distinct_names(self.runs):
+        for run, settings in _distinctions(self.runs):
+            names = {name: _title(name, own) for name, own in settings.items()}
             for record in run.records:
                 # Files of one name in two places are two people.
                 root = run.config["data"].get("root") if record["dataset"] == "files" else None
@@ -168,7 +194,13 @@ class Results:
                             else f"{name} ({run.path.parent.name}/{run.path.name})"
                         )
                         folds += [
-                            f | {"pipeline": label, "recorded_as": f["pipeline"]} for f in group
+                            f
+                            | {
+                                "pipeline": label,
+                                "recorded_as": f["pipeline"],
+                                "point": settings[f["pipeline"]],
+                            }
+                            for f in group
                         ]
                     seen.setdefault(key, outcome)
                 if folds:
@@ -178,6 +210,28 @@ class Results:
     def predictions(self) -> pd.DataFrame:
         """The rows of predictions.csv: one for each tested trial."""
         return prediction_table(self.records)
+
+    @cached_property
+    def sweep(self) -> pd.DataFrame:
+        """The rows of sweep.csv: one for each point of ``sweep=`` or ``-m``, subject and task.
+
+        It has a column for each swept key. ``accuracy`` is the held-out score, and
+        ``inner_accuracy`` the one within the training trials. Without a sweep it has no rows.
+        """
+        is_of_jobs = len(self.runs) > 1 and not any("sweep" in record for record in self.records)
+        return job_table(self.records) if is_of_jobs else sweep_table(self.records)
+
+    def by_seed(self, metric: str = "accuracy") -> pd.DataFrame:
+        """Means over subjects, with a row for each of the ``seeds`` and a column for each pipeline.
+
+        Args:
+            metric: as in `by_subject`
+        """
+        if "seed" not in self.folds:
+            raise InputError("These results have one seed. Ask for more with seeds=N.")
+        means = self.folds.groupby(["seed", *_UNIT], sort=False)[metric].mean()
+        means = means.groupby(["seed", "pipeline", "dataset", "subject"], sort=False).mean()
+        return means.groupby(["seed", "pipeline"], sort=False).mean().unstack()
 
     @cached_property
     def subjects(self) -> pd.DataFrame:

@@ -45,8 +45,45 @@ def _rows(record: Record) -> Iterator[dict[str, Any]]:
                 }
 
 
-def sweep_table(records: Iterable[Record]) -> pd.DataFrame:
-    """The rows of sweep.csv, with a column for each key. A point that failed has no scores."""
-    table = pd.DataFrame([row for record in records for row in _rows(record)], dtype=object)
+def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
+    table = pd.DataFrame(rows, dtype=object)
     keys = [key for key in table if key not in (*UNIT, *SCORES)]
     return table.reindex(columns=[*UNIT, *keys, *SCORES]).infer_objects()
+
+
+def sweep_table(records: Iterable[Record]) -> pd.DataFrame:
+    """The rows of sweep.csv, with a column for each key. A point that failed has no scores."""
+    return _table([row for record in records for row in _rows(record)])
+
+
+def _number(text: str) -> Any:
+    try:
+        value = json.loads(text)
+    except ValueError:
+        return text
+    return cell(value)
+
+
+def _job_rows(record: Record) -> Iterator[dict[str, Any]]:
+    groups: dict[tuple[str, str], list[Record]] = {}
+    for fold in record["folds"]:
+        groups.setdefault((fold["recorded_as"], fold["task"]), []).append(fold)
+    for (name, task), folds in groups.items():
+        inner = [
+            row["inner"]
+            for row in record.get("chosen", {}).get(task, ())
+            if row["pipeline"] == name
+        ]
+        yield {
+            **dict(zip(UNIT, (record["dataset"], name, record["subject"], task), strict=True)),
+            **{key: _number(text) for key, text in folds[0].get("point", {}).items()},
+            "accuracy": np.mean([fold["accuracy"] for fold in folds]),
+            "inner_accuracy": np.mean(inner) if inner else np.nan,
+        }
+
+
+def job_table(records: Iterable[Record]) -> pd.DataFrame:
+    """The same for merged jobs, whose points are their settings; no rows if they have but one."""
+    table = _table([row for record in records for row in _job_rows(record)])
+    is_one_point = table.shape[1] == len(UNIT + SCORES) and table["pipeline"].nunique() == 1
+    return table[:0] if is_one_point else table
