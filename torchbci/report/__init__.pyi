@@ -14,5 +14,6 @@ from .score_figures import paired_differences as paired_differences
 from .score_figures import pipeline_ranking as pipeline_ranking
 from .score_figures import subject_scores as subject_scores
 from .source_figures import bands_and_places as bands_and_places
+from .sweep_figures import sweep_scores as sweep_scores
 from .training_figures import training_curves as training_curves
 from .updating import accuracy_over_the_day as accuracy_over_the_day

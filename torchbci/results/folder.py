@@ -19,7 +19,7 @@ import yaml
 
 import torchbci
 from torchbci.errors import InputError
-from torchbci.results.settings import asked_in, unanswered
+from torchbci.results.settings import QUESTIONS, asked_in, unanswered
 from torchbci.results.tables import TABLES, marked
 from torchbci.storage import (
     check_format,
@@ -34,6 +34,9 @@ from torchbci.storage import (
 FORMAT_VERSION = 1
 UNCHANGED = "Nothing was changed; choose another folder with out=."
 
+# The compiled ones are ten times faster, which counts in a sweep of many folders.
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 _PACKAGES = ("torch", "numpy", "scipy", "numba", "mne", "lightning", "braindecode")
 _PLAN, _MARKER = "plan.json", "INCOMPLETE"
 _SUMMARIES = ("report.html", "moabb.csv", "verdict.json", "methods.txt", "methods.bib")
@@ -54,6 +57,11 @@ def _versions() -> dict[str, str]:
     return found
 
 
+def _csv(name: str, records: list[dict[str, Any]], complete: bool) -> str:
+    table = TABLES[name](records)
+    return csv_text(marked(table, complete)) if len(table) else ""
+
+
 def is_result_folder(path: Path) -> bool:
     """Whether a study was started here."""
     return any((path / name).exists() for name in ("subjects", "failures.json", _PLAN))
@@ -67,13 +75,14 @@ class ResultFolder:
         self._order: list[str] = []
         self._csv: dict[str, dict[str, str]] = {}
         self._unwritten: list[dict[str, Any]] | None = None
+        self._tables: list[str] = []
         self._reopened: set[str] = set()
 
     def config(self) -> dict[str, Any]:
         """The resolved configuration, with ``versions`` and ``format_version``."""
         file = self.path / "config.yaml"
         try:
-            config = yaml.safe_load(file.read_text(encoding="utf-8"))
+            config = yaml.load(file.read_text(encoding="utf-8"), _LOADER)
         except (OSError, ValueError, yaml.YAMLError) as error:
             raise InputError(f"{self.path} is not a torchbci result folder: {error}") from error
         check_format(config, FORMAT_VERSION, file)
@@ -148,7 +157,9 @@ class ResultFolder:
             self._reopen(kept, before, stored)
             if now != stored["versions"] and len(kept) < len(self._order):
                 stored["resumed_with"] = now
-        write_atomically(self.path / "config.yaml", yaml.safe_dump(stored, sort_keys=False))
+        write_atomically(
+            self.path / "config.yaml", yaml.dump(stored, Dumper=_DUMPER, sort_keys=False)
+        )
         write_atomically(self.path / _PLAN, json.dumps({"subjects": self._order}))
         (self.path / "failures.json").unlink(missing_ok=True)
         if self.unfinished():
@@ -156,6 +167,8 @@ class ResultFolder:
             # Remove what was made from fewer or older subjects: it would pass for the whole study.
             if records:
                 self._remove([*_SUMMARIES, *(() if kept else TABLES)])
+        unasked = tuple(key for key in QUESTIONS if key not in asked_in(stored))
+        self._tables = [name for name in TABLES if not name.startswith(unasked)]
         self._unwritten = kept
         if kept:
             self.write_tables()
@@ -222,15 +235,19 @@ class ResultFolder:
         if self._unwritten is None:
             return
         complete = not self.unfinished()
-        new_records, self._unwritten = self.records() if complete else self._unwritten, None
-        for name, make in TABLES.items():
-            texts = self._csv.setdefault(name, {})
-            for record in new_records:
-                if len(table := make([record])):
-                    texts[record["subject"]] = csv_text(marked(table, complete))
-            if ordered := [texts[subject] for subject in self._order if subject in texts]:
-                bodies = [text.partition("\n")[2] for text in ordered[1:]]
-                write_atomically(self.path / name, "".join([ordered[0], *bodies]))
+        new_records, self._unwritten = self._unwritten, None
+        records = self.records() if complete else []
+        for name in self._tables:
+            text = _csv(name, records, True) if complete else self._grown(name, new_records)
+            if text:
+                write_atomically(self.path / name, text)
         if complete:
             shutil.rmtree(self.path / "unfinished", ignore_errors=True)
             (self.path / _MARKER).unlink(missing_ok=True)
+
+    def _grown(self, name: str, new_records: list[dict[str, Any]]) -> str:
+        """An incomplete table. Each subject's rows are made once, however many follow."""
+        texts = self._csv.setdefault(name, {})
+        texts |= {record["subject"]: _csv(name, [record], False) for record in new_records}
+        first, *others = [text for subject in self._order if (text := texts.get(subject))] or [""]
+        return first + "".join(text.partition("\n")[2] for text in others)

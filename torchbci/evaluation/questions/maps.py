@@ -13,8 +13,8 @@ from torchbci.core.pipeline import Pipeline
 from torchbci.core.values import cut
 from torchbci.data.trials import Trials
 from torchbci.errors import InputError
+from torchbci.evaluation.notices import or_notice
 from torchbci.evaluation.questions.curves import with_channels
-from torchbci.evaluation.questions.refitting import or_notice
 from torchbci.evaluation.task import Task
 from torchbci.functional.power import floored_log, mean_power
 from torchbci.modules.csp import CSP

@@ -7,7 +7,6 @@ from torchbci.core.values import Value
 from torchbci.engine.problems import Problems
 from torchbci.engine.scores import merits
 from torchbci.errors import InputError
-from torchbci.evaluation.notices import or_notice as or_notice
 from torchbci.search.scoring import accuracy
 
 
