@@ -44,6 +44,7 @@ def configured(*words, name="config"):
         ("data.events_file", "[old] données, 2.csv", "[old] données, 2.csv"),
         ("data.sfreq", "1_000", 1000),
         ("data.subjects", "null", None),
+        ("data.unit", "None", None),
     ],
 )
 def test_values_are_read_as_they_were_meant(key, text, value):
@@ -82,6 +83,7 @@ def test_names_reach_each_job_of_a_sweep(tmp_path):
         (["export", "model=m", "out=o.pt2", "+overwrit=true"], "Did you mean overwrite"),
         (["live", "++data.units=mV"], "Did you mean data.unit"),
         (["replay", "a.edf", "+loop=true"], "Unknown key 'loop'"),
+        (["train", "+trainer.max_epoch=3"], "Did you mean max_epochs"),
         (["train", "--subjects", "1"], "Did you mean data.subjects"),
         (["train", "pipeline", "=", "auto"], "'pipeline' is not a setting"),
         (["train", "seed=1", "\r"], "CRLF"),

@@ -5,6 +5,7 @@ import pytest
 from scipy.signal import butter, sosfilt
 
 import torchbci as tb
+from tests.helpers import noise_recording
 from torchbci.data import make_trials, read
 from torchbci.evaluation.protocols import CircularBlock, KFold
 
@@ -58,6 +59,20 @@ def test_windows_of_noise_score_at_chance_with_a_doubt(tmp_path):
         results = tb.evaluate("tangent_lr", tb.data.Files(tmp_path / "a.npz"))
     assert results.folds["accuracy"].mean() < 0.75
     assert "tested in groups" in str(tb.verdict(results))
+
+
+def test_windows_that_were_joined_into_one_run_are_found():
+    x, y, _ = windows()
+    marker = np.zeros((60, 200), int)
+    marker[:, 0] = y + 1
+    run = read(np.hstack(x), {"a": 1, "b": 2}, labels=marker.ravel(), sfreq=100)
+    assert make_trials(run, (0, 2)).table["group"].nunique() == 20
+
+
+def test_a_run_that_was_exported_twice_gets_a_warning():
+    whole = noise_recording()
+    later = noise_recording(signal=whole.signal[:, 400:], run="2")
+    assert "FAR TOO GOOD" in make_trials([whole, later], (0.5, 3.5)).notices[0]
 
 
 def test_windows_that_slide_over_a_run_get_a_warning():

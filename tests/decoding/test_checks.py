@@ -42,3 +42,11 @@ def test_an_absurd_or_inconsistent_entry_is_named(source, entry, change, tmp_pat
     file.write_text(json.dumps(description))
     with pytest.raises(tb.InputError, match=rf"entr(y|ies) {re.escape(entry)}"):
         tb.load(file.parent)
+
+
+def test_a_weight_that_is_no_number_is_named(tmp_path):
+    decoder = tb.load(FIXTURES / FORMATS[1])
+    decoder.model.csp.filters[0, 0] = float("nan")
+    decoder.save(tmp_path)
+    with pytest.raises(tb.InputError, match=r"tensor csp\.filters"):
+        tb.load(tmp_path)

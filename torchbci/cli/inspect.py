@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 # These keys do not change how a file is read.
 _CHOICES = ("subjects", "sessions", "resample", "trial_seconds", "task")
 _BIDS_KEYS = (*_CHOICES, "events", "channels", "unit", "label_column")
+_PHYSIONET = re.compile(r"S\d{3}R\d\d")
 _IMAGERY = re.compile(r"(?i:imag|^mi)|MI")
 # What the default pipeline and protocol need.
 _FOLDS, _LOWEST_RATE = 5, 64
@@ -207,6 +208,8 @@ def run(arguments: list[str]) -> None:
     _describe(recordings := tree.recordings(subject))
     if len(tasks := _by_task(recordings)) > 1:
         _show("tasks", ", ".join(tasks))
+    if len(recordings) > 1 and all(_PHYSIONET.fullmatch(own.run) for own in recordings):
+        _show("note", "T1 and T2 mean other things in each PhysioNet task. Use data=eegmmi.")
     if plot is not None:
         from torchbci.cli.inspect_page import write_recording_page
 

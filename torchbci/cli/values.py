@@ -151,7 +151,7 @@ def for_hydra(argument: str, sweep: bool = False) -> str:
         return for_hydra(f"++{parent}={{{quoted_value(last)}:{text}}}")
     is_name = bool(_NAME_KEYS.fullmatch(name))
     if not is_name and _parsed(text):
-        return argument
+        return f"{key}=null" if text == "None" else argument
     return f"{key}={_each(lambda part: _element(part, is_name), text)}"
 
 

@@ -205,4 +205,4 @@ def make_trials(
         dropped=dict(collector.dropped),
         notices=tuple(map(printable, dict.fromkeys(notices))),
     )
-    return with_overlaps(trials) if any(recording.extent for recording in used) else trials
+    return with_overlaps(trials, across_runs=any(recording.extent for recording in used))

@@ -82,16 +82,24 @@ def _groups(trials: Trials, links: np.ndarray) -> np.ndarray | None:
     return group if is_enough and len(links) else None
 
 
-def with_overlaps(trials: Trials) -> Trials:
-    """Give trials that share samples a common `GROUP`, which protocols keep on one side."""
-    links = shared_samples(trials)
+def with_overlaps(trials: Trials, across_runs: bool) -> Trials:
+    """Give trials that share samples a common `GROUP`, which protocols keep on one side.
+
+    Args:
+        across_runs: whether a group may span the runs of a session, as each file may be one window
+    """
+    if not len(links := shared_samples(trials)):
+        return trials
     first, second, shift = links.T
     run, onset = trials.groups("session", "run"), trials.table["onset"].to_numpy() * trials.sfreq
     # Protocols already keep apart the trials whose onsets show their overlap.
     links = links[(run[first] != run[second]) | (abs(onset[second] - onset[first] - shift) > 1.5)]
     if not len(links):
         return trials
-    session, label = trials.groups("session")[links[:, :2]], trials.y.numpy()[links[:, :2]]
+    place, label = (
+        (trials.groups("session") if across_runs else run)[links[:, :2]],
+        trials.y.numpy()[links[:, :2]],
+    )
     found = (
         f"Found {len(np.unique(links[:, :2]))} stored trial(s) that overlap: they share samples."
     )
@@ -99,9 +107,9 @@ def with_overlaps(trials: Trials) -> Trials:
         "They cannot all be kept on one side of a split, so SCORES MAY BE FAR TOO GOOD. Store each "
         "trial once, or give the continuous recording."
     )
-    one_day = session[:, 0] == session[:, 1]
+    is_local = place[:, 0] == place[:, 1]
     # Windows that slide over a whole run are one chain, which parts only where the class changes.
-    for kept in (one_day, one_day & (label[:, 0] == label[:, 1])):
+    for kept in (is_local, is_local & (label[:, 0] == label[:, 1])):
         if (group := _groups(trials, links[kept])) is not None:
             trials = replace(trials, table=trials.table.assign(**{GROUP: group}))
             if kept.all():

@@ -30,7 +30,8 @@ _NO_CUE_WORDS = _ENDINGS | {
 # In GDF and OpenViBE: no event, eyes, trial start and end, feedback, cross, beep, runs, artifacts.
 _NO_CUE_CODES = re.compile(r"0|27[67]|768|78[1356]|800|10(10|23|7\d|8[01])|327[678]\d|3328\d|33552")
 _MOST_CODES_COMPARED = 30
-_SHORTEST_TRIAL = 0.5
+# In seconds: half a second, less what rounding to samples takes.
+_SHORTEST_TRIAL = 0.48
 _LEAST_REPEATS = 0.04
 # A further class has at least this share of the largest one's trials.
 _RAREST = 0.2

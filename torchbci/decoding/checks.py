@@ -122,6 +122,13 @@ def _check_memory(model: Step, info: SignalInfo) -> None:
         raise _wrong("channels", list(stated), f"the model's {shown(own)}")
 
 
+def _check_tensors(model: Step) -> None:
+    """Only for a model that gave NaN: a sound one may keep NaN among a search's scores."""
+    for name, tensor in model.state_dict().items():
+        if not tensor.isfinite().all():
+            raise InputError(f"its tensor {name} holds values that are no numbers.")
+
+
 def check_model(model: Step, info: SignalInfo, classes: tuple[str, ...]) -> None:
     """Raise unless the model takes trials of this description, and scores these classes."""
     assert info.sfreq and info.tmin is not None and info.tmax is not None and info.channels
@@ -139,12 +146,16 @@ def check_model(model: Step, info: SignalInfo, classes: tuple[str, ...]) -> None
         warnings.catch_warnings(action="ignore"),
     ):
         try:
-            count = model(trial.signals(with_eog=True)).shape[-1]
+            scores = model(trial.signals(with_eog=True))
         except DivergenceError:
             return
         except (InputError, RuntimeError) as error:
+            if "NaN" in str(error):
+                _check_tensors(model)
             raise InputError(
                 f"its model does not fit its entries channels, sfreq and window: {error}"
             ) from error
-    if count != len(classes):
+    if scores.isnan().any():
+        _check_tensors(model)
+    if (count := scores.shape[-1]) != len(classes):
         raise _wrong("classes", list(classes), f"the {count} that the model scores")

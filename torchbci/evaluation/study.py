@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from itertools import combinations
 from numbers import Real
 from pathlib import Path
@@ -31,6 +31,7 @@ from torchbci.evaluation.protocols import Protocol
 from torchbci.evaluation.variants import has_random_part, parse_sweep, reseed, swept_axes, with_eog
 from torchbci.modules.primed import name_classes
 from torchbci.specs.recipes import build_models, pipeline_spec
+from torchbci.training.options import TrainerOptions
 
 _SHARED_BY_A_BATCH = ("data", "protocol", "epoch", "tasks", "seed", "shuffle_labels", "device")
 _EPOCH = {"tmin": None, "tmax": None, "span": "imagery"}
@@ -71,6 +72,8 @@ def _checked(settings: Mapping[str, Any]) -> dict[str, Any]:
     config |= {"epoch": _EPOCH | (config["epoch"] or {}), "trainer": config["trainer"] or {}}
     for key in config["epoch"]:
         check_choice("key of epoch", key, _EPOCH)
+    for key in config["trainer"]:
+        check_choice("key of trainer", key, [option.name for option in fields(TrainerOptions)])
     for edge in ("tmin", "tmax"):
         if not isinstance(value := config["epoch"][edge], Real | None):
             raise InputError(f"epoch.{edge} must be a number of seconds, got {value!r}.")
