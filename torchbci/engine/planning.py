@@ -60,12 +60,16 @@ class Plan:
         """Whether the step must meet training and test trials apart."""
         return self.node.sequential or not self.node.batchable
 
+    @property
+    def _meets_labellings(self) -> bool:
+        return self.node.supervised and self.problems.y.ndim > 1
+
     @cached_property
     def varying(self) -> list[int]:
         """The axes on which the step's problems differ. The first stay whole the longest."""
         folds = self.flow.depth - 1
         by_fold = [folds] * (self.node.learns or self.needs_parting)
-        by_label = [folds - 1] * (self.node.supervised and self.problems.y.ndim > 1)
+        by_label = [folds - 1] * self._meets_labellings
         return list(dict.fromkeys([*self.node.axes, *by_fold, *by_label, *self.flow.varying]))
 
     def is_single(self, chunk: Block) -> bool:
@@ -103,7 +107,7 @@ class Plan:
     def _is_faster_by_fold(self, part: Block, numbers: int) -> bool:
         if not self.node.learns:
             return False
-        if self.node.supervised and self.problems.y.ndim > 1:
+        if self._meets_labellings:
             return len(part[-2]) >= _ENOUGH_LABELLINGS
         only_folds = all(len(part[axis]) == 1 for axis in self.varying if axis < len(part) - 1)
         return only_folds and self.flow.x.device.type == "cpu" and numbers > _LARGEST_WORTH_A_BATCH
@@ -120,6 +124,7 @@ class Plan:
         if not isinstance(step, Step):
             return 8 * shape.numel()
         variants = prod(len(part[axis]) for axis in self.batched)
+        variants *= len(part[-2]) if self._meets_labellings else 1
         with path_on(x.device):
             own = step.workspace(shape, isinstance(x, Moments))
             return max(own + step.shared_workspace(shape) // variants, 1)

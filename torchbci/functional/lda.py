@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchbci.functional.linalg import rank_tolerance, solve_in_range, trace
+from torchbci.functional.linalg import rank_tolerance, shared_product, solve_in_range, trace
 from torchbci.functional.moments import shrink
 from torchbci.functional.precision import precise_like, safe_divide
 from torchbci.functional.weighting import scatter, shares, spread
@@ -36,10 +36,11 @@ def fit_lda(
         -> centre (..., 1, F), coefficients (..., classes, F), bias (..., 1, classes)
     """
     weight, prior = member.sum(-2), shares(member.sum(-1))
-    levels = shares(member) @ x
+    levels = shared_product(shares(member), x)
     centre = prior.unsqueeze(-2) @ levels
     means = levels - centre
-    residual = ((member > 0).to(x.dtype).neg_().mT @ levels).add_(x)
+    # Trials are the last axis in memory, since loops over a few features would be slow.
+    residual = (levels.mT @ (member > 0).to(x.dtype).neg_()).add_(x.mT).mT
     if isinstance(shrinkage, str):
         within = (prior[..., None, None] * _ledoit_wolf(residual, member)).sum(-3)
     else:

@@ -46,6 +46,16 @@ def symmetrize(matrix: Tensor) -> Tensor:
     return (matrix + matrix.mT) / 2
 
 
+def shared_product(rows: Tensor, matrix: Tensor) -> Tensor:
+    """As ``rows @ matrix``, which would copy either one for each problem that shares it."""
+    if matrix.ndim == 2:
+        return rows @ matrix
+    # ONNX's einsum broadcasts only between operands of one rank.
+    rank = max(rows.ndim, matrix.ndim)
+    rows, matrix = (part[(None,) * (rank - part.ndim)] for part in (rows, matrix))
+    return torch.einsum("...ni,...ij->...nj", rows, matrix)
+
+
 def rank_tolerance(dtype: torch.dtype) -> float:
     """The share of a covariance's trace below which a direction holds only rounding error.
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbci.functional.backend import needs_derivative
+from torchbci.functional.linalg import shared_product
 from torchbci.functional.padding import pad
 from torchbci.functional.precision import moved
 
@@ -85,16 +86,6 @@ def _cached(
         return matrices._replace(leaps=tuple(kept)).like(device, dtype)
 
 
-def _times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """As ``rows @ matrix``, which would copy a band's matrix for each of its signals."""
-    if matrix.ndim == 2:
-        return rows @ matrix
-    # ONNX's einsum broadcasts only between operands of one rank.
-    rank = max(rows.ndim, matrix.ndim)
-    rows, matrix = (part[(None,) * (rank - part.ndim)] for part in (rows, matrix))
-    return torch.einsum("...ni,...ij->...nj", rows, matrix)
-
-
 class BlockFilter:
     """Second-order sections ``sos``, float64 on the CPU, prepared for signals like ``x``."""
 
@@ -115,19 +106,23 @@ class BlockFilter:
         Returns the output, and the state at the start of the last block.
         """
         blocks = pad(x, (0, self.count * _BLOCK - self.times)).unflatten(-1, (self.count, _BLOCK))
-        states = pad(_times(blocks, self.matrices.absorb), (0, 0, 1, 0))[..., :-1, :]
+        states = pad(shared_product(blocks, self.matrices.absorb), (0, 0, 1, 0))[..., :-1, :]
         if state is not None:
             states = states + pad(state.unsqueeze(-2), (0, 0, 0, self.count - 1))
         # A scan: after each leap, every state holds what twice as many earlier blocks left.
         for level, leap in enumerate(self.matrices.leaps):
-            states = states + pad(_times(states[..., : -(2**level), :], leap), (0, 0, 2**level, 0))
+            states = states + pad(
+                shared_product(states[..., : -(2**level), :], leap), (0, 0, 2**level, 0)
+            )
         known = torch.cat([blocks.expand(*states.shape[:-1], _BLOCK), states], -1)
-        return _times(known, self.matrices.emit).flatten(-2)[..., : self.times], states[..., -1, :]
+        return shared_product(known, self.matrices.emit).flatten(-2)[..., : self.times], states[
+            ..., -1, :
+        ]
 
     def final_state(self, x: Tensor, last: Tensor) -> Tensor:
         """The state after ``x``, from that at the start of its last block."""
         rest = self.times - (self.count - 1) * _BLOCK
-        kept = _times(last.unsqueeze(-2), self.matrices.powers[..., rest, :, :])
-        return (kept + _times(x[..., None, -rest:], self.matrices.absorb[..., -rest:, :]))[
+        kept = shared_product(last.unsqueeze(-2), self.matrices.powers[..., rest, :, :])
+        return (kept + shared_product(x[..., None, -rest:], self.matrices.absorb[..., -rest:, :]))[
             ..., 0, :
         ]

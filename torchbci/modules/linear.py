@@ -10,6 +10,7 @@ from torchbci.core.step import Step
 from torchbci.core.values import Kind, class_members
 from torchbci.errors import check_count
 from torchbci.functional.lda import fit_lda
+from torchbci.functional.linalg import shared_product
 from torchbci.functional.logistic import fit_logistic
 from torchbci.functional.precision import precise, precise_like
 from torchbci.functional.ridge import fit_ridge
@@ -54,7 +55,8 @@ class LinearHead(Head):
 
     def _transform(self, x: Tensor) -> Tensor:
         self._check_size(x, -1, self.centre.shape[-1], "features")
-        return ((precise(x) - self.centre) @ precise(self.coefficients).mT + self.bias).to(x.dtype)
+        scores = shared_product(precise(self.coefficients), (precise(x) - self.centre).mT)
+        return (scores.mT + self.bias).to(x.dtype)
 
     def workspace(self, shape: torch.Size, moments: bool) -> int:
         return 6 * shape.numel() + 8 * shape[:-1].numel() + 8 * shape[-1] ** 2
@@ -151,8 +153,12 @@ class LogisticRegression(LinearHead):
         check_count("max_iter", max_iter)
         self.C, self.max_iter = C, max_iter
 
-    def _solve(self, x: Tensor, member: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return fit_logistic(x, member, precise_like(self.C, x), self.max_iter)
+    def _fit(self, x: Tensor, y: Tensor, weight: Tensor) -> None:
+        member, cost = class_members(y, weight), precise_like(self.C, x)
+        self._store_all(x.dtype, *fit_logistic(precise(x), member, weight, cost, self.max_iter))
 
     def workspace(self, shape: torch.Size, moments: bool) -> int:
-        return 3 * shape.numel() + 30 * shape[-2] * min(shape[-2:])
+        return 8 * shape[-1] + 30 * shape[-2] * min(shape[-2:])
+
+    def shared_workspace(self, shape: torch.Size) -> int:
+        return 3 * shape.numel()
