@@ -108,7 +108,7 @@ def test_without_a_name_of_numba_a_kernel_works_or_gives_way(name, works, monkey
         )
     else:
         monkeypatch.delattr(name)
-    assert fixes.without_glue("no_such_option") == {}
+    assert fixes.known_options(no_such_option=True) == {}
     with nullcontext() if works else pytest.raises(KernelError), jit.as_kernel_error():
         assert jit.kernel(doubled)(1.5) == 3
 

@@ -145,10 +145,10 @@ def code_generation() -> tuple[Any, Any]:
     return resolve_name("llvmlite.ir"), resolve_name("numba.core.cgutils")
 
 
-def without_glue(*options: str) -> dict[str, bool]:
-    """Those of these options, such as ``no_cfunc_wrapper``, that Numba knows. They save time."""
+def known_options(**options: bool) -> dict[str, bool]:
+    """Those of these compiler options that Numba knows. They only save time."""
     known = _find("numba.core.cpu:CPUTargetOptions")
-    return {option: True for option in options if hasattr(known, option)}
+    return {name: value for name, value in options.items() if hasattr(known, name)}
 
 
 def on_compiling(callback: Callable[[], None]) -> AbstractContextManager[Any]:

@@ -109,3 +109,23 @@ def test_a_signal_shorter_than_the_padding_is_refused():
 def test_what_is_not_second_order_sections_is_refused(function):
     with pytest.raises(tb.InputError, match="sections, 6"):
         function(torch.randn(100), torch.rand(2, 4))
+
+
+@pytest.mark.parametrize("order", [1, 3, 4, 6, 9])
+def test_narrow_and_wide_bands_of_any_order_equal_scipy(order):
+    x = torch.randn(11, 1, 3000).double() + 1e4
+    sos = tb.functional.butterworth_bandpass(
+        torch.tensor([0.5, 8]), torch.tensor([2, 200]), 500, order
+    )
+    expected = np.stack([signal.sosfiltfilt(own, x[:, 0] - 1e4) for own in sos.numpy()], 1)
+    np.testing.assert_allclose(tb.functional.sosfiltfilt(x, sos), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("step", [tb.BandPass(8, 30, 100), tb.FilterBank([(8, 13)], sfreq=100)])
+def test_a_layer_may_change_the_output_in_place(step, path):
+    x = torch.randn(2, 3, 100, requires_grad=True)
+    found, expected = (
+        torch.autograd.grad(torch.nn.ELU(inplace=inplace)(step(x)).sum(), x)
+        for inplace in (True, False)
+    )
+    torch.testing.assert_close(found, expected)

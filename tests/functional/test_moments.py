@@ -7,6 +7,7 @@ from sklearn.covariance import shrunk_covariance
 import torchbci as tb
 from tests.helpers import mixed, planted
 from torchbci.functional.moments import Moments
+from torchbci.functional.summed_windows import SummedWindows
 from torchbci.functional.window_moments import window_moments
 
 
@@ -38,11 +39,11 @@ def test_window_moments_equal_those_of_each_slice(most, monkeypatch):
         )
 
 
-def test_an_offset_and_an_early_artifact_leave_later_windows_exact():
+def test_an_offset_and_an_early_artifact_leave_later_windows_exact(path):
     x = planted(6, 3, 400)[0] + 1e8
     x[..., 5:20] *= 1e3
     edges = (tb.window_grid(0, 4, 0.5) * 100).long()
-    late = window_moments(x, edges).matrices()[-1]
+    late = window_moments(x, edges).mixed(torch.eye(6).double())[-1]
     torch.testing.assert_close(late, tb.Covariance()(x[..., 350:]), rtol=1e-7, atol=1e-7)
 
 
@@ -96,3 +97,30 @@ def test_shrinkage_that_is_left_to_later_steps_equals_that_of_the_matrices(shrin
     torch.testing.assert_close(csp.filters, expected.filters)
     torch.testing.assert_close(tb.Variance()(moments), tb.Variance()(matrices))
     torch.testing.assert_close(tb.Variance()(csp(moments)), tb.Variance()(csp(matrices)))
+
+
+@pytest.mark.parametrize(("trials", "channels"), [(1, 1), (11, 5), (16, 6)])
+@pytest.mark.parametrize("order", ["by start", "shuffled"])
+def test_windows_that_are_never_stored_equal_each_slice(trials, channels, order):
+    x = torch.randn(trials, channels, 81).double() + 3
+    edges = (tb.window_grid(0, 80, 10) + 1).long()
+    edges = edges[torch.randperm(36)] if order == "shuffled" else edges
+    # The windows lie between an axis of settings and one of folds.
+    moments = window_moments(x, edges[None, :, None])
+    pieces = [x[..., start:stop] for start, stop in edges]
+    expected = torch.stack([tb.functional.covariance(piece) for piece in pieces])[None, :, None]
+    share, filters = torch.rand(2, 1, 3, 3, trials).double(), torch.randn(2, 36, 3, 5, channels)
+    variances = torch.einsum(
+        "...ki,...tij,...kj->...tk", filters.double(), expected, filters.double()
+    )
+    assert isinstance(moments, SummedWindows) and moments.shape == expected.shape
+    torch.testing.assert_close(moments.source, expected)
+    torch.testing.assert_close(
+        moments.stored().mean[0, :, 0], torch.stack([p.mean(-1) for p in pieces])
+    )
+    torch.testing.assert_close(moments.traces(), expected.diagonal(0, -2, -1).sum(-1))
+    torch.testing.assert_close(moments.norms(), expected.norm(dim=(-2, -1)))
+    torch.testing.assert_close(moments.filtered(filters).power(), variances)
+    torch.testing.assert_close(
+        moments.mixed(share), torch.einsum("...gt,...tij->...gij", share, expected)
+    )

@@ -26,10 +26,14 @@ def classical():
     return fitted(tb.BandPass(8, 30, 100), tb.CSP(2), tb.LogVariance(), tb.SVM())
 
 
-def searched():
+def searched(step=0.25):
     steps = tb.Crop(sfreq=100), tb.Covariance("oas"), tb.CSP(2), tb.LogVariance(), tb.LDA()
-    search = tb.GridSearch(tb.Pipeline(*steps), {"crop.window": tb.window_grid(0, 2, 0.5)})
+    search = tb.GridSearch(tb.Pipeline(*steps), {"crop.window": tb.window_grid(0, 2, step)})
     return search.fit(*planted(24, 4)).scores
+
+
+def notched():
+    return fitted(tb.Notch(25, 100))
 
 
 def gradient():
@@ -47,7 +51,12 @@ JOBS = {
     "eigen.solve": classical,
     "factor.all_definite": classical,
     "smo.solve": classical,
-    "quadratic.quadratic_forms": searched,
+    "quadratic.quadratic_forms": lambda: searched(step=1),
+    "bandpass.filter_both_ways": classical,
+    "windows.block_sums": searched,
+    "windows.square_sums": searched,
+    "windows.mix": searched,
+    "windows.quadratic_forms": searched,
     "iir.filter_sections": lambda: fitted(tb.BandPass(8, 30, 100, causal=True)),
     "iir.filter_gradients": gradient,
     "entropy.filtered_entropy": filtered_entropy,
@@ -56,7 +65,7 @@ JOBS = {
 }
 
 
-@pytest.mark.parametrize(("name", "job"), [*JOBS.items(), ("iir.filter_sections", classical)])
+@pytest.mark.parametrize(("name", "job"), [*JOBS.items(), ("iir.filter_sections", notched)])
 def test_the_tensor_path_takes_over_with_one_notice(name, job, monkeypatch):
     def broken(*arguments, **options):
         raise KernelError("LLVM ERROR")

@@ -90,7 +90,7 @@ def checked_labels(y: Any, weight: Tensor) -> Tensor:
 
 def warn_of_flat_trials(moments: Moments, weight: Tensor) -> None:
     """The log power of a trial without signal is an outlier that can ruin a classifier."""
-    flat = (moments.source.diagonal(dim1=-2, dim2=-1).sum(-1) == 0) & (weight > 0)
+    flat = (moments.traces() == 0) & (weight > 0)
     if peek(flat).any():
         flat = peek(flat)
         trials = flat.reshape(-1, flat.shape[-1]).any(0).nonzero().flatten().tolist()
@@ -150,7 +150,7 @@ def screened(x: Value, weight: Any, rank: int) -> Iterator[Value]:
 
 def hide_unused(x: Tensor | Moments, weight: Tensor, rank: int) -> Tensor | Moments:
     """Zero the non-finite trials, which must have no weight: zero times NaN is not zero."""
-    data = x.source.diagonal(dim1=-2, dim2=-1) if isinstance(x, Moments) else x
+    data = x.traces().unsqueeze(-1) if isinstance(x, Moments) else x
     if _is_finite(data):
         return x
     broken = ~data.isfinite().flatten(len(x.shape) - rank + 1).all(-1)
@@ -163,5 +163,6 @@ def hide_unused(x: Tensor | Moments, weight: Tensor, rank: int) -> Tensor | Mome
     if isinstance(x, Tensor):
         hidden = broken.reshape(*broken.shape, *[1] * (rank - 1))
         return with_info(x.masked_fill(hidden, 0), info_of(x))
+    x = x.stored()
     mean = None if x.mean is None else x.mean.masked_fill(broken[..., None], 0)
     return replace(x, source=x.source.masked_fill(broken[..., None, None], 0), mean=mean)

@@ -21,9 +21,10 @@ def _select(x: Value, trials: Sequence[int], axis: int) -> Value:
     at: Any = (*[slice(None)] * axis, list(trials))
     if isinstance(x, Tensor):
         return with_info(x[at], info_of(x))
-    parts = {name: getattr(x, name) for name in ("source", "mean", "signals", "amount")}
+    stored = x.stored()
+    parts = {name: getattr(stored, name) for name in ("source", "mean", "signals", "amount")}
     chosen = {name: part[at] for name, part in parts.items() if part is not None}
-    return with_info(replace(x, **chosen), info_of(x))
+    return with_info(replace(stored, **chosen), info_of(x))
 
 
 @dataclass(frozen=True)

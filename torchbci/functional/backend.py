@@ -177,5 +177,6 @@ def on_flat_problems(
     """Give a kernel `flatten_problems` of each tensor and its count of trailing axes."""
     leading = common_shape(*(x.shape[: x.ndim - trailing] for x, trailing in inputs))
     flat = (part for x, trailing in inputs for part in flatten_problems(x, leading, trailing))
-    out = torch.from_numpy(kernel(tuple(map(to_array, flat))))
-    return out.reshape(*leading, *out.shape[1:])
+    out = kernel(tuple(map(to_array, flat)))
+    # Reshaped before torch sees it, since autograd lets no later layer change a view in place.
+    return torch.from_numpy(out.reshape(*leading, *out.shape[1:]))

@@ -1,11 +1,11 @@
 """Common spatial patterns of two classes, solved within the signal's own rank."""
 
-from functools import reduce
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbci.functional.backend import kernel_applies
 from torchbci.functional.linalg import (
     compiled_eigenpairs,
     eigh,
@@ -15,8 +15,8 @@ from torchbci.functional.linalg import (
     trace,
 )
 from torchbci.functional.moments import Moments, Shrinkage, with_ridge
-from torchbci.functional.precision import safe_divide
-from torchbci.functional.weighting import mix_matrices, shares
+from torchbci.functional.precision import large_empty, safe_divide
+from torchbci.functional.weighting import shares
 
 Order = Literal["ends", "distance"]
 
@@ -58,22 +58,24 @@ def class_covariances(
     """
     # Trials that an earlier step left to be shrunk count as shrunk when the rank is judged.
     pending = moments.amount if shrinkage is None and moments.filters is None else None
-    matrices = moments.matrices(center) if pending is None else moments.source
-    power = trace(matrices).unsqueeze(-2)
+    matrices = moments.evaluated(center) if pending is None else moments
+    power = matrices.traces().unsqueeze(-2)
     share = safe_divide(shares(member), power) if normalize else shares(member)
 
     def shrunk_means(amount: Tensor) -> Tensor:
         amount = amount.unsqueeze(-2)
         ridge = (share * amount * power).sum(-1) / matrices.shape[-1]
-        return with_ridge(mix_matrices(share * (1 - amount), matrices), ridge)
+        return with_ridge(matrices.mixed(share * (1 - amount)), ridge)
 
     if shrinkage is not None:
         means = shrunk_means(moments.amount_for(matrices, shrinkage, center))
         # Shrinkage would pass off the empty directions as signal.
-        unshrunk = mix_matrices(share.sum(-2, keepdim=True), matrices).squeeze(-3)
+        unshrunk = matrices.mixed(share.sum(-2, keepdim=True)).squeeze(-3)
         return ClassCovariances(means, null_projector(unshrunk, moments.tolerance))
-    means = mix_matrices(share, matrices) if pending is None else shrunk_means(pending)
-    total = reduce(torch.add, means.unbind(-3))
+    means = matrices.mixed(share) if pending is None else shrunk_means(pending)
+    first, second, *others = means.unbind(-3)
+    room = large_empty(first.shape, first) if kernel_applies(means) else None
+    total = sum(others, torch.add(first, second, out=room))
     return ClassCovariances(means, null_projector(total, moments.tolerance), total)
 
 

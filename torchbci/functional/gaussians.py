@@ -15,7 +15,7 @@ from torchbci.functional.linalg import (
     rank_tolerance,
     trace,
 )
-from torchbci.functional.moments import shrink, shrinkage_amount
+from torchbci.functional.moments import Moments, shrink, shrinkage_amount
 from torchbci.functional.weighting import scatter, shares
 
 
@@ -57,7 +57,8 @@ def fit_class_gaussians(
     # A feature that is constant throughout says nothing, and must not count as a lost rank.
     constant = diagonal(covariances).sum(-3, keepdim=True) == 0
     covariances, count = (covariances + torch.diag_embed(constant)).squeeze(-3), member.sum(-1)
-    amount = shrinkage_amount(covariances, "oas" if shrinkage is None else shrinkage, count)
+    moments = Moments(covariances, covariances.dtype)
+    amount = shrinkage_amount(moments, "oas" if shrinkage is None else shrinkage, count)
     if shrinkage is None:
         floor = 10 * rank_tolerance(x.dtype) * trace(covariances.detach())[..., None, None]
         lowered = covariances.detach() - floor * identity_like(covariances)

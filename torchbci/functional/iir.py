@@ -186,6 +186,9 @@ def _both_ways(x: Tensor, sos: Tensor, reach: Tensor) -> Tensor:
 
 def _both_ways_forward(x: Tensor, sos: Tensor, reach: Tensor) -> Tensor:
     with trying_kernel():
+        if cpu.bandpass.suits(to_array(sos)):
+            kernel = partial(cpu.bandpass.filter_both_ways, margin=len(reach))
+            return on_flat_problems(kernel, (x, 1), (sos, 2))
         return _run_kernel(x, sos, len(reach), sos.new_empty(0, 0, 0))
     return _both_ways(x, sos, reach)
 

@@ -102,47 +102,78 @@ class Moments:
         return cls(source, result_dtype(x), mean, count, signals=x)
 
     @property
+    def _layout(self) -> Tensor:
+        """A tensor with the shape, type and device of ``source``."""
+        return self.source
+
+    @property
     def device(self) -> torch.device:
-        return self.source.device
+        return self._layout.device
 
     @property
     def shape(self) -> torch.Size:
         """The shape of `matrices`."""
+        own = self._layout.shape
         if self.filters is None:
-            return self.source.shape
-        leading = common_shape(self.source.shape[:-3], self.filters.shape[:-2])
-        size = self.filters.shape[-2]
-        return torch.Size((*leading, self.source.shape[-3], size, size))
+            return own
+        leading, size = common_shape(own[:-3], self.filters.shape[:-2]), self.filters.shape[-2]
+        return torch.Size((*leading, own[-3], size, size))
 
     @property
     def tolerance(self) -> float:
         """The relative size of the rounding errors in these covariances."""
-        return rank_tolerance(self.dtype if self.count is None else self.source.dtype)
+        return rank_tolerance(self.dtype if self.count is None else self._layout.dtype)
+
+    def stored(self) -> "Moments":
+        """The same statistics, with a ``source`` that can be indexed or replaced."""
+        return self
+
+    def traces(self) -> Tensor:
+        """Of ``source``: (..., trials)."""
+        return trace(self.source)
+
+    def norms(self) -> Tensor:
+        """The Frobenius norms of ``source``: (..., trials)."""
+        return torch.linalg.vector_norm(self.source, dim=(-2, -1))
+
+    def mixed(self, share: Tensor) -> Tensor:
+        """Weighted sums of ``source``: share (..., groups, trials) -> (..., groups, C, C)."""
+        return mix_matrices(share, self.source)
+
+    def _variances(self, filters: Tensor) -> Tensor:
+        """Of ``source``: filters (..., K, C) -> (..., trials, K)."""
+        return _filtered_power(self.source, filters)
 
     def filtered(self, filters: Tensor) -> "Moments":
         """The statistics of ``filters @ signals``."""
         filters = precise(filters)
         return replace(self, filters=filters if self.filters is None else filters @ self.filters)
 
-    def amount_for(self, matrices: Tensor, shrinkage: Shrinkage, center: bool) -> Tensor:
-        """The share by which each of these ``matrices(center)`` is to be shrunk."""
+    def evaluated(self, center: bool) -> "Moments":
+        """The covariances ``matrices(center)`` as the ``source``, with nothing left to apply."""
+        if self.filters is None and self.amount is None and (center or self.mean is None):
+            return replace(self, mean=None, count=None, signals=None)
+        return Moments(self.matrices(center), self.dtype)
+
+    def amount_for(self, evaluated: "Moments", shrinkage: Shrinkage, center: bool) -> Tensor:
+        """The share by which each covariance of ``evaluated(center)`` is to be shrunk."""
         if not is_ledoit_wolf(shrinkage):
-            return shrinkage_amount(matrices, shrinkage, self.count)
+            return shrinkage_amount(evaluated, shrinkage, self.count)
         signals = self.signals
         if signals is not None and self.filters is not None:
             signals = self.filters.unsqueeze(-3) @ precise(signals)
-        return ledoit_wolf_amount(matrices, signals, center)
+        return ledoit_wolf_amount(evaluated.source, signals, center)
 
     def estimated(self, shrinkage: Shrinkage, center: bool) -> "Moments":
         """The covariances of `estimate`. Later steps shrink their own, smaller results instead."""
-        matrices = self.matrices(center)
+        plain = self.evaluated(center)
         if shrinkage is None:
-            return Moments(matrices, self.dtype)
-        amount, trials = self.amount_for(matrices, shrinkage, center), matrices.shape[:-2]
+            return plain
+        amount, trials = self.amount_for(plain, shrinkage, center), plain.shape[:-2]
         if common_shape(amount.shape, trials) != trials:
-            return Moments(shrink(matrices, amount), self.dtype)
+            return Moments(shrink(plain.source, amount), self.dtype)
         # A trial that holds NaN may yet be hidden by zeroing its matrix.
-        return Moments(matrices, self.dtype, amount=amount.nan_to_num(0).expand(trials))
+        return replace(plain, amount=amount.nan_to_num(0).expand(trials))
 
     def matrices(self, center: bool = True) -> Tensor:
         """Covariances, or mean products if ``center`` is off: (..., trials, K, K)."""
@@ -160,13 +191,16 @@ class Moments:
         if self.filters is None:
             power = diagonal(self.source)
         else:
-            power = _filtered_power(self.source, self.filters)
+            power = self._variances(self.filters)
             if mean is not None:
                 mean = torch.einsum("...tc,...kc->...tk", mean, self.filters)
         if self.amount is not None:
-            ridge = trace(self.source).unsqueeze(-1) / self.source.shape[-1]
-            gain = 1 if self.filters is None else self.filters.square().sum(-1).unsqueeze(-2)
-            power = torch.lerp(power, ridge * gain, self.amount.unsqueeze(-1))
+            ridge = (self.amount * self.traces() / self._layout.shape[-1]).unsqueeze(-1)
+            power = power * (1 - self.amount).unsqueeze(-1)
+            if self.filters is None:
+                power = power + ridge
+            else:
+                power = power.addcmul(ridge, self.filters.square().sum(-1).unsqueeze(-2))
         return power if mean is None else power + mean.square()
 
 
@@ -214,21 +248,20 @@ def as_moments(x: Tensor | Moments) -> Moments:
     return given if isinstance(given, Moments) else Moments.of_signals(given)
 
 
-def shrinkage_amount(matrices: Tensor, shrinkage: Shrinkage, count: Tensor | None) -> Tensor:
+def shrinkage_amount(matrices: Moments, shrinkage: Shrinkage, count: Tensor | None) -> Tensor:
     """The weight of the scaled identity for each trial, fixed or by scikit-learn's OAS rule.
 
     Shape:
         matrices (..., trials, C, C), shrinkage (...), count (..., 1) -> (..., trials or 1)
     """
     if not isinstance(shrinkage, str):
-        return precise_like(0.0 if shrinkage is None else shrinkage, matrices).unsqueeze(-1)
+        return precise_like(0.0 if shrinkage is None else shrinkage, matrices._layout).unsqueeze(-1)
     if count is None:
         raise InputError(
             "shrinkage='oas' needs signals, because covariances do not tell their number of "
             "samples. Ask for it where the covariances are made: Covariance(shrinkage='oas')."
         )
-    norm = torch.linalg.vector_norm(matrices, dim=(-2, -1))
-    flatness = safe_divide(trace(matrices), norm).square()
+    flatness = safe_divide(matrices.traces(), matrices.norms()).square()
     numerator = 1 + flatness
     denominator = (count + 1) * (1 - flatness / matrices.shape[-1])
     return numerator / torch.maximum(numerator, denominator)

@@ -89,11 +89,10 @@ def _stretch_kernel(
     x: Tensor, weights: Tensor, references: Tensor, step: Tensor, gamma: float, joint: bool
 ) -> tuple[Tensor, Tensor]:
     adapted = weights.detach().clone(memory_format=torch.contiguous_format)
-    out = x.new_empty(*weights.shape[:2], x.shape[2] - weights.shape[2] // x.shape[1] + 1)
-    arrays = tuple(map(to_array, (x.mT, adapted, references, step, out)))
+    settings = tuple(map(to_array, (adapted, references, step)))
     with trying_kernel():
-        cpu.nlms.adapt(arrays, float(gamma), joint)
-        return out, adapted
+        out = cpu.nlms.adapt(x.detach().numpy(), settings, float(gamma), joint)
+        return torch.from_numpy(out), adapted
     return _stretch_tensors(x, weights, references, step, gamma, joint, _SHORTEST_BLOCK)
 
 

@@ -1,12 +1,15 @@
 """The precision in which covariances and solves are computed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torchbci.functional.backend import kernel_applies
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -39,6 +42,14 @@ def precise_like(value: Any, like: Tensor) -> Tensor:
     if isinstance(value, Tensor):
         return moved(value, like.device, dtype)
     return torch.as_tensor(value, dtype=dtype, device=like.device)
+
+
+def large_empty(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Room in working precision. NumPy asks Linux for huge pages, which spares page faults."""
+    dtype = working_dtype(like.device)
+    if kernel_applies(like) and dtype == torch.float64:
+        return torch.from_numpy(np.empty(shape))
+    return like.new_empty(shape, dtype=dtype)
 
 
 def on_host(value: Any) -> Tensor:

@@ -1,20 +1,29 @@
 """The means and covariances of many time windows at once."""
 
-import numpy as np
+from functools import partial
+
 import torch
 from torch import Tensor
 
-from torchbci.functional.backend import common_shape, kernel_applies, needs_derivative
+from torchbci.functional.backend import (
+    common_shape,
+    kernel_applies,
+    needs_derivative,
+    trying_kernel,
+)
 from torchbci.functional.moments import Moments
 from torchbci.functional.precision import (
     full_precision,
+    large_empty,
     precise,
     precise_like,
     result_dtype,
-    working_dtype,
 )
+from torchbci.functional.summed_windows import summed_windows
 
 _MOST_BLOCK_VALUES = 2**21
+# With fewer windows for each block, it is as fast to store their covariances.
+_WINDOWS_PER_BLOCK = 3
 
 
 def _blocks(edges: Tensor) -> Tensor:
@@ -28,15 +37,6 @@ def _blocks(edges: Tensor) -> Tensor:
     return torch.cat([inner[inner < cuts[1:, None]], cuts[-1:]])
 
 
-def _large_empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
-    """NumPy asks Linux for huge pages, which spares a large array most of its page faults."""
-    dtype = working_dtype(like.device)
-    if kernel_applies(like) and dtype == torch.float64:
-        return torch.from_numpy(np.empty(shape))
-    return like.new_empty(shape, dtype=dtype)
-
-
-@full_precision
 def window_moments(x: Tensor, edges: Tensor) -> Moments:
     """The statistics of many windows of each trial, reading each sample once.
 
@@ -50,7 +50,17 @@ def window_moments(x: Tensor, edges: Tensor) -> Moments:
         -> covariances (..., trials, C, C)
     """
     edges = edges.cpu()
-    cuts = _blocks(edges)
+    cuts, leading = _blocks(edges), common_shape(x.shape[:-3], edges.shape[:-1])
+    is_worth = x.shape[:-3].numel() == 1 and leading.numel() >= _WINDOWS_PER_BLOCK * (len(cuts) - 1)
+    if is_worth and kernel_applies(x) and x.dtype == result_dtype(x):
+        trials, edges = x.reshape(x.shape[-3:]), edges.reshape(*leading, 2)
+        with trying_kernel():
+            return summed_windows(trials, cuts, edges, partial(_stored, trials, cuts))
+    return _stored(x, cuts, edges)
+
+
+@full_precision
+def _stored(x: Tensor, cuts: Tensor, edges: Tensor) -> Moments:
     samples = cuts[:-1, None] + torch.arange(int(cuts.diff().max()), device="cpu")
     inside = precise_like(samples < cuts[1:, None], x)
     index = torch.minimum(samples, cuts[1:, None] - 1).to(x.device)
@@ -58,7 +68,7 @@ def window_moments(x: Tensor, edges: Tensor) -> Moments:
     count = precise_like(edges.diff(), x)
     share = precise_like(member, x) / count
     shape = (*common_shape(x.shape[:-3], share.shape[:-1]), *x.shape[-3:-1])
-    source, mean = _large_empty((*shape, shape[-1]), x), _large_empty(shape, x)
+    source, mean = large_empty((*shape, shape[-1]), x), large_empty(shape, x)
     in_place = x.shape[:-3].numel() == 1 and not needs_derivative(x)
 
     # The blocks of all trials at once could take several times the memory of the result.

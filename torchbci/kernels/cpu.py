@@ -11,6 +11,7 @@ from torchbci.kernels.failure import as_kernel_error
 
 if TYPE_CHECKING:
     from torchbci.kernels import (
+        bandpass,
         covariance,
         eigen,
         entropy,
@@ -20,9 +21,13 @@ if TYPE_CHECKING:
         nlms,
         quadratic,
         smo,
+        windows,
     )
 
-__all__ = ["covariance", "eigen", "entropy", "factor", "iir", "jacobi", "nlms", "quadratic", "smo"]
+__all__ = [
+    "bandpass", "covariance", "eigen", "entropy", "factor", "iir", "jacobi", "nlms", "quadratic",
+    "smo", "windows",
+]  # fmt: skip
 
 
 def __getattr__(name: str) -> ModuleType:

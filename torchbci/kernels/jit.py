@@ -25,7 +25,8 @@ _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},
-    **fixes.without_glue("no_cfunc_wrapper"),
+    # No kernel allocates or returns an array, so none needs to count references.
+    **fixes.known_options(no_cfunc_wrapper=True, _nrt=False),
 }
 _SHARED_SOURCES = ("jit.py", "simd.py", "series.py", "factor.py")
 # Seconds to wait for another process's compilation. A suspended one must not hold up the rest.
@@ -107,7 +108,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     """A part of a kernel: compiled once for each set of types, with no glue for Python."""
-    options = _OPTIONS | fixes.without_glue("no_cpython_wrapper")
+    options = _OPTIONS | fixes.known_options(no_cpython_wrapper=True)
     return register_jitable(forceinline=True, **options)(function)
 
 

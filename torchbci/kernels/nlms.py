@@ -8,48 +8,45 @@ from torchbci.kernels.jit import inner, kernel, scratch
 from torchbci.kernels.simd import LANES, load, spread, store
 from torchbci.kernels.threads import map_ranges
 
-# Two sets of lanes share each sample that is read, and their weights still fit the first cache.
-_GROUP = 2 * LANES
-_RATE, _STEP, _ERROR = 0, _GROUP, 2 * _GROUP
+# The rows of the filters' own numbers.
+_RATE, _STEP, _ERROR = range(3)
+# Numba checks a signed index for being negative.
+_at = np.uint64
 
 
 @inner
 def _advance(
-    x: np.ndarray, t: int, taps: Any, room: tuple[np.ndarray, ...], gamma: float, joint: bool
+    x: np.ndarray, t: int, taps: Any, room: tuple[np.ndarray, ...], gamma: float, joint: Any
 ) -> None:
-    """Apply the update of sample ``t - 1`` and, in the same pass, estimate sample ``t``.
+    """Apply the update of the last sample and, in the same pass, estimate the next one.
 
-    That turns the targets in ``lanes`` into errors, and notes the rate of the next update.
+    The first ends at row ``t + taps - 1`` of ``x``. Its target in ``lanes`` becomes its error.
     """
-    weights, mask, power, scale, lanes = room
-    before, last = np.uint64(max(t - 1, 0)), len(x) - 1
-    for k in range(len(power)):
-        total = 0.0
+    weights, mask, power, lanes = room
+    for k in range(0, len(power), LANES):
+        total = spread(0.0)
         for tap in range(len(taps)):
-            total += x[np.uint64(min(t + tap, last)), k] ** 2
-        power[k] = total
-    rate_a, rate_b = load(lanes, (_RATE,)), load(lanes, (_RATE + LANES,))
-    error_a, error_b = load(lanes, (_ERROR,)), load(lanes, (_ERROR + LANES,))
-    power_a = power_b = spread(gamma)
-    for k in range(len(power)):
-        mask_a, mask_b = load(mask, (k * _GROUP,)), load(mask, (k * _GROUP + LANES,))
-        power_a, power_b = power_a + mask_a * power[k], power_b + mask_b * power[k]
-        gain_a, gain_b = rate_a * mask_a * scale[k], rate_b * mask_b * scale[k]
-        older, part_a, part_b = x[before, k], spread(0.0), spread(0.0)
+            sample = load(x, (t + tap + len(joint), k))
+            total += sample * sample
+        store(power, (k,), total if len(joint) else 1.0 / (gamma + total))
+    rate, error, norm = load(lanes, (_RATE, 0)), load(lanes, (_ERROR, 0)), spread(gamma)
+    for k in range(len(mask)):
+        used = load(mask, (k, 0))
+        gain, older, part = rate * used, x[_at(t), k], spread(0.0)
+        if len(joint):
+            norm += used * power[k]
+        else:
+            gain *= power[k]
         for tap in range(len(taps)):
-            at, value = (k * len(taps) + tap) * _GROUP, x[np.uint64(min(t + tap, last)), k]
-            a = load(weights, (at,)) + gain_a * older
-            b = load(weights, (at + LANES,)) + gain_b * older
-            store(weights, (at,), a)
-            store(weights, (at + LANES,), b)
-            older, part_a, part_b = value, part_a + a * value, part_b + b * value
-        error_a, error_b = error_a - part_a, error_b - part_b
-    for at, error, norm in ((0, error_a, power_a), (LANES, error_b, power_b)):
-        store(lanes, (_ERROR + at,), error)
-        rate = load(lanes, (_STEP + at,)) * error
-        store(lanes, (_RATE + at,), rate / norm if joint else rate)
-    for k in range(0 if joint else len(power)):
-        scale[k] = 1 / (gamma + power[k])
+            at = k * len(taps) + tap
+            weight = load(weights, (at, 0)) + gain * older
+            store(weights, (at, 0), weight)
+            older = x[_at(t + tap + 1), k]
+            part = part + weight * older if tap else weight * older
+        error -= part
+    store(lanes, (_ERROR, 0), error)
+    rate = load(lanes, (_STEP, 0)) * error
+    store(lanes, (_RATE, 0), rate / norm if len(joint) else rate)
 
 
 @kernel
@@ -60,48 +57,53 @@ def _adapt_groups(
     taps: tuple[int, ...],
     room: tuple[np.ndarray, ...],
     gamma: float,
-    joint: bool,
+    joint: tuple[int, ...],
 ) -> None:
-    (samples, weights, references, step, out), (own, mask, _, scale, lanes) = arrays, room
+    (samples, weights, references, step, out), (own, mask, _, lanes) = arrays, room
     (filters, channels), times = references.shape[1:], out.shape[2]
-    groups = -(-filters // _GROUP)
+    groups = -(-filters // LANES)
     for item in range(start, stop):
-        p, first = item // groups, item % groups * _GROUP
-        x, used, home = samples[p], min(_GROUP, filters - first), first % channels
-        for lane in range(_GROUP):
+        p, first = item // groups, item % groups * LANES
+        x, used, home = samples[p], min(LANES, filters - first), first % channels
+        for lane in range(LANES):
             row = first + min(lane, used - 1)
-            lanes[_RATE + lane], lanes[_ERROR + lane] = 0.0, 0.0
-            lanes[_STEP + lane] = step[p, row, 0] if lane < used else 0.0
+            lanes[_RATE, lane], lanes[_ERROR, lane] = 0.0, 0.0
+            lanes[_STEP, lane] = step[p, row, 0] if lane < used else 0.0
             for k in range(channels):
-                mask[k * _GROUP + lane], scale[k] = references[p, row, k], 1.0
-            for k in range(weights.shape[2]):
-                own[k * _GROUP + lane] = weights[p, row, k]
+                mask[k, lane] = references[p, row, k]
+            for k in range(len(own)):
+                own[k, lane] = weights[p, row, k]
         # One more round than there are samples applies the last update.
         for t in range(times + 1):
-            newest, channel = np.uint64(min(t + len(taps), len(x)) - 1), home
+            channel = home
             for lane in range(used):
-                lanes[_ERROR + lane] = x[newest, np.uint64(channel)]
+                lanes[_ERROR, lane] = x[_at(t + len(taps)), _at(channel)]
                 channel = channel + 1 if channel + 1 < channels else 0
             _advance(x, t, taps, room, gamma, joint)
             for lane in range(used if t < times else 0):
-                out[p, np.uint64(first + lane), t] = lanes[_ERROR + lane]
+                out[p, _at(first + lane), t] = lanes[_ERROR, lane]
         for lane in range(used):
-            for k in range(weights.shape[2]):
-                weights[p, first + lane, k] = own[k * _GROUP + lane]
+            for k in range(len(own)):
+                weights[p, first + lane, k] = own[k, lane]
 
 
-def adapt(arrays: tuple[np.ndarray, ...], gamma: float, joint: bool) -> None:
-    """The twin of `functional.nlms._stretch_tensors`; it fills ``out`` and updates ``weights``.
+def adapt(x: np.ndarray, settings: tuple[np.ndarray, ...], gamma: float, joint: bool) -> np.ndarray:
+    """The twin of `functional.nlms._stretch_tensors`, which updates the weights in place.
 
-    ``arrays`` are the samples (signals, times, C), the weights, references and steps, and ``out``.
+    ``settings`` are the weights, the references and the steps.
     """
-    (signals, filters, width), channels = arrays[1].shape, arrays[0].shape[-1]
-    # As the length of a tuple, the number of taps is known to the compiler.
-    taps = (0,) * (width // channels)
-    sizes = width * _GROUP, channels * _GROUP, channels, channels, 3 * _GROUP
+    (signals, channels, length), (_, filters, width) = x.shape, settings[0].shape
+    # As the lengths of tuples, these are known to the compiler.
+    taps, is_joint = (0,) * (width // channels), (0,) * joint
+    # Time comes first, between two rows of zeros, and the channels fill whole lanes.
+    samples = scratch((signals, length + 2, -(-channels // LANES) * LANES))
+    samples[:, 1:-1, :channels] = x.swapaxes(1, 2)
+    out = np.empty((signals, filters, length - len(taps) + 1))
+    shapes = (width, LANES), (channels, LANES), samples.shape[2:], (3, LANES)
 
     def work(start: int, stop: int) -> None:
-        room = tuple(scratch((size,)) for size in sizes)
-        _adapt_groups(start, stop, arrays, taps, room, gamma, joint)
+        room = tuple(map(scratch, shapes))
+        _adapt_groups(start, stop, (samples, *settings, out), taps, room, gamma, is_joint)
 
-    map_ranges(work, signals * -(-filters // _GROUP), cost=_GROUP * arrays[-1].shape[-1] * width)
+    map_ranges(work, signals * -(-filters // LANES), cost=LANES * out.shape[-1] * width)
+    return out

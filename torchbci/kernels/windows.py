@@ -1,0 +1,208 @@
+"""What a search needs of many windows' covariances, without ever storing those.
+
+Each window's matrices are summed from its blocks, one row at a time, and used while that row is in
+the fastest cache. The lanes hold trials. All functions take the same ``windows``:
+
+- the lower triangles of the blocks' scatter matrices, row by row: (blocks, entries, trials)
+- each window's first block, the one past its last, and its number of samples: (windows, 3)
+- each window's mean, measured from the level of the scatter matrices: (windows, C, trials)
+
+The last trial is repeated to fill the lanes.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from torchbci.kernels.jit import inner, kernel, scratch
+from torchbci.kernels.simd import LANES, load, maximum, spread, store, total
+from torchbci.kernels.threads import map_ranges
+
+Windows = tuple[np.ndarray, ...]
+
+# The running sums of this many filters fill 12 of the 16 registers of AVX2.
+_FILTERS_PER_PASS = 6
+
+
+@kernel
+def _of_blocks(start: int, stop: int, inputs: Windows, samples: np.ndarray, out: Windows) -> None:
+    (x, levels, cuts), (scatters, sums) = inputs, out
+    trials, size = levels.shape
+    groups = sums.shape[2] // LANES
+    for item in range(start, stop):
+        block, first = item // groups, item % groups * LANES
+        begin, length = np.uint64(cuts[block]), cuts[block + 1] - cuts[block]
+        for i in range(size):
+            for lane in range(LANES):
+                trial = np.uint64(min(first + lane, trials - 1))
+                for t in range(length):
+                    samples[i, t, lane] = x[trial, i, begin + np.uint64(t)] - levels[trial, i]
+            own = spread(0.0)
+            for t in range(length):
+                own += load(samples, (i, t, 0))
+            store(sums, (block, i, first), own)
+            # Four entries share each load of row i. The last ones may be done twice.
+            for j in range(0, i + 1, 4):
+                k, m, n = min(j + 1, i), min(j + 2, i), min(j + 3, i)
+                a = b = c = d = spread(0.0)
+                for t in range(length):
+                    own = load(samples, (i, t, 0))
+                    a, b = a + own * load(samples, (j, t, 0)), b + own * load(samples, (k, t, 0))
+                    c, d = c + own * load(samples, (m, t, 0)), d + own * load(samples, (n, t, 0))
+                for column, entry in ((j, a), (k, b), (m, c), (n, d)):
+                    store(scatters, (block, i * (i + 1) // 2 + column, first), entry)
+
+
+def block_sums(x: np.ndarray, levels: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The scatter matrices and the sums (blocks, C, trials) of ``x - levels`` between the cuts."""
+    (trials, size), count, longest = levels.shape, len(cuts) - 1, np.diff(cuts).max()
+    width = trials + -trials % LANES
+    out = scratch((count, size * (size + 1) // 2, width)), scratch((count, size, width))
+
+    def work(start: int, stop: int) -> None:
+        _of_blocks(start, stop, (x, levels, cuts), scratch((size, longest | 1, LANES)), out)
+
+    map_ranges(work, count * width // LANES, cost=size * (size + 16) * longest)
+    return out
+
+
+@inner
+def _fill_row(
+    windows: Windows, w: int, start: int, i: int, sums: np.ndarray, row: np.ndarray
+) -> None:
+    """Row i of window w, up to the diagonal. ``sums`` goes on from the last window if it can."""
+    scatters, spans, means = windows
+    first, stop, scale, kept = spans[w, 0], spans[w, 1], 1 / spans[w, 2], False
+    if w > start and spans[w - 1, 0] == first and spans[w - 1, 1] < stop:
+        first, kept = spans[w - 1, 1], True
+    corner = i * (i + 1) // 2
+    for block in range(first, stop):
+        for j in range(i + 1):
+            for t in range(0, row.shape[1], LANES):
+                entry = load(scatters, (block, corner + j, t))
+                if kept:
+                    entry += load(sums, (corner + j, t))
+                store(sums, (corner + j, t), entry)
+                store(row, (j, t), scale * entry - load(means, (w, i, t)) * load(means, (w, j, t)))
+        kept = True
+
+
+@kernel
+def _square_sums(start: int, stop: int, windows: Windows, room: Windows, out: np.ndarray) -> None:
+    sums, row = room
+    for w in range(start, stop):
+        for i in range(windows[2].shape[1]):
+            _fill_row(windows, w, start, i, sums, row)
+            for t in range(0, row.shape[1], LANES):
+                beside, own = spread(0.0), load(row, (i, t))
+                for j in range(i):
+                    beside += load(row, (j, t)) * load(row, (j, t))
+                store(out, (w, t), load(out, (w, t)) + (own * own + 2.0 * beside))
+
+
+@kernel
+def _mix(
+    start: int, stop: int, windows: Windows, room: Windows, inputs: Windows, out: np.ndarray
+) -> None:
+    (sums, row), (shares, places) = room, inputs
+    groups, size = shares.shape[1], out.shape[1]
+    for w in range(start, stop):
+        for i in range(size):
+            _fill_row(windows, w, start, i, sums, row)
+            # Two groups and two entries share their loads. An odd last one is done twice.
+            for g in range(0, groups, 2):
+                h = np.uint64(min(g + 1, groups - 1))
+                for j in range(0, i + 1, 2):
+                    k = np.uint64(min(j + 1, i))
+                    gj = gk = hj = hk = spread(0.0)
+                    for t in range(0, row.shape[1], LANES):
+                        a, b = load(shares, (w, g, t)), load(shares, (w, h, t))
+                        c, d = load(row, (j, t)), load(row, (k, t))
+                        gj, gk, hj, hk = gj + a * c, gk + a * d, hj + b * c, hk + b * d
+                    out[places[w, g], i, np.uint64(j)] = total(gj)
+                    out[places[w, g], i, k] = total(gk)
+                    out[places[w, h], i, np.uint64(j)] = total(hj)
+                    out[places[w, h], i, k] = total(hk)
+        for g in range(groups):
+            for i in range(size):
+                for j in range(i):
+                    out[places[w, g], j, i] = out[places[w, g], i, j]
+
+
+@inner
+def _add_to(out: np.ndarray, w: int, k: int, t: int, value: Any) -> None:
+    store(out, (w, k, t), load(out, (w, k, t)) + value)
+
+
+@kernel
+def _forms(
+    start: int, stop: int, windows: Windows, room: Windows, filters: np.ndarray, out: np.ndarray
+) -> None:
+    sums, row = room
+    for w in range(start, stop):
+        for i in range(filters.shape[2]):
+            _fill_row(windows, w, start, i, sums, row)
+            for t in range(0, row.shape[1], LANES):
+                store(row, (i, t), 0.5 * load(row, (i, t)))
+            for group in range(filters.shape[1]):
+                f, k = filters[w, group], group * _FILTERS_PER_PASS
+                for t in range(0, row.shape[1], LANES):
+                    s0 = s1 = s2 = s3 = s4 = s5 = spread(0.0)
+                    for j in range(i + 1):
+                        c = load(row, (j, t))
+                        s0, s1, s2 = s0 + f[j, 0] * c, s1 + f[j, 1] * c, s2 + f[j, 2] * c
+                        s3, s4, s5 = s3 + f[j, 3] * c, s4 + f[j, 4] * c, s5 + f[j, 5] * c
+                    _add_to(out, w, k, t, f[i, 0] * s0)
+                    _add_to(out, w, k + 1, t, f[i, 1] * s1)
+                    _add_to(out, w, k + 2, t, f[i, 2] * s2)
+                    _add_to(out, w, k + 3, t, f[i, 3] * s3)
+                    _add_to(out, w, k + 4, t, f[i, 4] * s4)
+                    _add_to(out, w, k + 5, t, f[i, 5] * s5)
+        for k in range(out.shape[1]):
+            for t in range(0, row.shape[1], LANES):
+                store(out, (w, k, t), maximum(0.0, 2.0 * load(out, (w, k, t))))
+
+
+def _each_window(function: Callable[..., None], windows: Windows, uses: int, *arrays: Any) -> None:
+    scatters, spans, means = windows
+
+    def work(start: int, stop: int) -> None:
+        room = scratch(scatters.shape[1:]), scratch(means.shape[1:])
+        function(start, stop, windows, room, *arrays)
+
+    map_ranges(work, len(spans), cost=scatters[0].size * (uses + 4) / 4)
+
+
+def square_sums(windows: Windows) -> np.ndarray:
+    """The sum of each covariance's squared entries: (windows, trials)."""
+    out = scratch(windows[2].shape[::2])
+    _each_window(_square_sums, windows, 1, out)
+    return out
+
+
+def mix(windows: Windows, shares: np.ndarray) -> np.ndarray:
+    """Weighted sums: shares (windows, problems, groups, trials) -> (..., groups, C, C).
+
+    Each group's matrices lie together in memory, so that the next kernel needs no copy of them.
+    """
+    (count, problems, groups, trials), (_, size, width) = shares.shape, windows[2].shape
+    padded, out = (
+        scratch((count, problems * groups, width)),
+        np.empty((shares[..., 0].size, size, size)),
+    )
+    padded[..., :trials] = shares.reshape(count, -1, trials)
+    places = np.arange(len(out), dtype=np.uint64).reshape(groups, -1).T.copy().reshape(count, -1)
+    _each_window(_mix, windows, problems * groups, (padded, places), out)
+    return np.moveaxis(out.reshape(groups, count, problems, size, size), 0, 2)
+
+
+def quadratic_forms(windows: Windows, filters: np.ndarray) -> np.ndarray:
+    """The variances of filters (windows, problems, K, C): (windows, problems, K, trials)."""
+    (count, size, width), used = windows[2].shape, filters[0, ..., 0].size
+    padded = np.zeros((count, used + -used % _FILTERS_PER_PASS, size))
+    padded[:, :used] = filters.reshape(count, used, size)
+    grouped = padded.reshape(count, -1, _FILTERS_PER_PASS, size).swapaxes(2, 3).copy()
+    out = scratch((*padded.shape[:2], width))
+    _each_window(_forms, windows, used, grouped, out)
+    return out[:, :used].reshape(*filters.shape[:3], width)
