@@ -6,6 +6,7 @@ import time
 
 from benchmarks import (
     adaptive,
+    careful_rows,
     counts,
     feature_grid,
     kernels,
@@ -36,8 +37,10 @@ BENCHMARKS = {
         updates.updates,
         label_permutations.permutations,
         whole_process.whole_process,
-        whole_process.learned_band,
         whole_process.cold_cache,
+        careful_rows.careful_searches,
+        careful_rows.careful_permutations,
+        careful_rows.careful_nlms,
         kernels.kernel_gains,
         counts.operation_counts,
         counts.adaptive_counts,
@@ -46,7 +49,7 @@ BENCHMARKS = {
 
 
 def main():
-    listing = "\n".join(f"  {name:<18}{run.__doc__}" for name, run in BENCHMARKS.items())
+    listing = "\n".join(f"  {name:<22}{run.__doc__}" for name, run in BENCHMARKS.items())
     parser = argparse.ArgumentParser(
         "python -m benchmarks", epilog=listing, formatter_class=argparse.RawTextHelpFormatter
     )

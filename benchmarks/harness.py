@@ -68,6 +68,24 @@ def on_all_cores(function, items, *shared):
     return [parts[index % CORES][index // CORES] for index in range(len(items))]
 
 
+def in_shares(function, items, *shared):
+    """As `on_all_cores`, for a function that takes all of a core's items as one array."""
+    parts = np.array_split(np.asarray(items), CORES)
+    return np.concatenate(Parallel(CORES)(delayed(function)(part, *shared) for part in parts))
+
+
+def in_turns(peer, ours, turns=3, repeats=3):
+    """The best times of two warm jobs, taken in turns so that a change of load meets both.
+
+    Returns both times, and both results.
+    """
+    found = [(timed(peer, 1, warm=False), timed(ours, repeats, warm=False)) for _ in range(turns)]
+    (peer_times, expected), (times, results) = (
+        zip(*side, strict=True) for side in zip(*found, strict=True)
+    )
+    return min(peer_times), min(times), expected[0], results[0]
+
+
 def timed_sample(function, items, count, *shared):
     """Time a peer on evenly spaced items, scaled to all. Returns seconds, indices and results."""
     chosen = np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)

@@ -1,10 +1,8 @@
 """Whole commands on PhysioNet subjects, start-up included. They need TORCHBCI_TEST_DATA."""
 
-import io
 import os
 import subprocess
 import sys
-import zipfile
 from functools import wraps
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,8 +11,6 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Row, timed
-
-FIRST_RELEASE = "97b09d5"
 
 
 def seconds(*arguments, **options):
@@ -67,34 +63,6 @@ def whole_process(root, train, folder):
     work = "files to results.csv, four real subjects, window search with LDA, whole process"
     yield Row(work, "MNE + pyRiemann script", peer, ours, f"{equal} of 12 outer scores equal")
     yield Row("the same, plus decoders and report.html", "the same script", peer, everything)
-
-
-def unpack_first_release(folder):
-    """Its package, from this repository's history; None if that is not at hand."""
-    command = ["git", "archive", "--format=zip", FIRST_RELEASE, "torchbci", "conf"]
-    try:
-        archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
-    except (OSError, subprocess.CalledProcessError):
-        return None
-    zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
-    (folder / "conf").rename(folder / "torchbci" / "conf")
-    return folder
-
-
-@on_real_subjects
-def learned_band(root, train, folder):
-    """The pipeline learned_band on one subject, against release 0.1.0."""
-    if (release := unpack_first_release(folder / "release")) is None:
-        print("learned_band skipped: it needs the repository's history", file=sys.stderr)
-        return
-    train += ["pipeline=learned_band", "data.subjects=[1]"]
-    times = []
-    for name, place in (("old", release), ("new", None)):
-        seconds(*train, f"out={folder}/{name}-warm", "trainer.max_epochs=1", cwd=place)
-        times.append(seconds(*train, f"out={folder}/{name}", cwd=place))
-    equal = np.isclose(accuracies(folder / "old"), accuracies(folder / "new")).sum()
-    work = "`learned_band` on one real subject, whole process"
-    yield Row(work, "torchbci 0.1.0", *times, f"{equal} of 3 outer scores equal")
 
 
 @on_real_subjects
