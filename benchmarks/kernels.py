@@ -18,8 +18,9 @@ from torchbci.functional import (
     power,
     smo_kernels,
     tensor_path,
+    window_moments,
 )
-from torchbci.kernels import threads
+from torchbci.kernels import bandpass, threads
 
 
 @dataclass
@@ -49,6 +50,11 @@ def fitting(model, *shape, classes=2):
     return lambda: model.fit(x, [trial % classes for trial in range(len(x))])
 
 
+def band_search():
+    grid = {"bandpass.low": [6, 7, 8, 9], "bandpass.high": [24, 28, 32]}
+    return tb.GridSearch(tb.make_pipeline("csp_lda", 160), grid, cv=15, progress=False)
+
+
 def cases():
     """By job: a function that does it, and the patches that take each kernel away."""
     x, y = eeg_like(144, 22, 625)
@@ -62,9 +68,16 @@ def cases():
             fitting(lda_search(160), 45, 64, 640),
             {
                 "eigenproblems": refusing(csp, "compiled_eigenpairs"),
-                "variances of filters": on_tensor_path(moments, "_filtered_power"),
+                "summed windows": refusing(window_moments, "kernel_applies"),
                 "rank test": on_tensor_path(linalg, "_all_definite"),
                 "torch's OpenMP threads": refusing(threads, "_openmp_region"),
+            },
+        ),
+        "a search of 12 bands, 64 channels": (
+            fitting(band_search(), 45, 64, 480),
+            {
+                "Butterworth bands": refusing(bandpass, "suits"),
+                "variances of filters": on_tensor_path(moments, "_filtered_power"),
             },
         ),
         "feature grid": (

@@ -7,6 +7,9 @@ from pathlib import Path
 
 import pytest
 
+from torchbci.kernels import ahead
+from torchbci.specs.recipes import shipped_recipe
+
 ROOT = Path(__file__).parents[2]
 TINY = """
 import numpy as np
@@ -32,13 +35,17 @@ print([decisions[dtype].tolist() for dtype in sorted(decisions)])
 """
 AFTER_AHEAD = """
 from torchbci.kernels import ahead, jit
-ahead._cores = lambda: 2
-assert ahead.compile_ahead().wait() == 0 and ahead.compile_ahead() is None
+from torchbci.specs.recipes import shipped_recipe
+
+ahead._cores, recipes = lambda: 3, [shipped_recipe(name) for name in ("best_window", "asf_lda")]
+assert [helper.wait() for helper in ahead.compile_ahead(recipes)] == [0, 0]
+assert not ahead.compile_ahead(recipes)
 jit.announce_compiling = lambda: print("compiled")
 
 import torchbci as tb
 trials = tb.data.Simulated(trials_per_class=10).trials(1)
 tb.make_pipeline("best_window").fit(trials.signals(), trials.y)
+tb.AdaptiveSpatialFilter().fit_transform(trials.epochs())
 """
 
 
@@ -118,3 +125,22 @@ def test_compiling_ahead_leaves_a_window_search_nothing_to_compile(script, tmp_p
     script.write_text(AFTER_AHEAD)
     out, notices = outcome(start(script, tmp_path / "cache"))
     assert out == "" and notices.count("Compiling") == 1
+
+
+@pytest.mark.parametrize(
+    ("pipeline", "modules"),
+    [("csp_lda", {"bandpass", "covariance", "eigen", "factor"}), ("eegnet", {"bandpass"})],
+)
+def test_only_the_kernels_of_the_job_are_compiled_ahead(pipeline, modules, monkeypatch):
+    monkeypatch.setattr(ahead, "_cores", lambda: 2)
+    monkeypatch.setattr(ahead, "_is_missing", lambda name: True)
+    monkeypatch.setattr(ahead, "_start", lambda names: names)
+    (names,) = ahead.compile_ahead({"pipeline": shipped_recipe(pipeline)})
+    assert {name.partition(".")[0] for name in names} == modules
+
+
+def test_a_helper_ends_when_its_parent_does(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    helper = ahead._start(["eigen._solve_groups"])
+    helper.communicate(timeout=600)
+    assert helper.returncode == 0 and not list(tmp_path.rglob("*.nbc"))

@@ -50,7 +50,7 @@ def _run_jobs(jobs: Sequence[tuple[list[str], Config]]) -> tuple[list["Results |
     from torchbci.kernels.ahead import compile_ahead
 
     # Start compiling kernels now, so that it overlaps with the import of torch.
-    compile_ahead()
+    compile_ahead([config for _, config in jobs])
 
     from torchbci.cli.running import run_jobs
 

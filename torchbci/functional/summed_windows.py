@@ -102,7 +102,7 @@ class SummedWindows(Moments):
 def summed_windows(
     x: Tensor, cuts: Tensor, edges: Tensor, stored: Callable[[Tensor], Moments]
 ) -> SummedWindows:
-    """Of the windows ``edges (..., 2)`` in ``x (trials, C, times)``. All edges are among the cuts."""
+    """Of the windows ``edges (..., 2)`` in ``x (trials, C, times)``, which all lie on cuts."""
     # Measured from a robust level, an offset never reaches the squares.
     levels = x[..., cuts[:-1]].median(-1).values.double()
     scatters, sums = map(

@@ -68,7 +68,7 @@ def suits(sos: np.ndarray) -> bool:
 
 
 def filter_both_ways(inputs: tuple[np.ndarray, ...], margin: int) -> np.ndarray:
-    """Filter ``x[x_row[p]]`` with ``sos[sos_row[p]]``, given ``inputs = x, x_row, sos, sos_row``."""
+    """Filter ``x[x_row[p]]`` with ``sos[sos_row[p]]``, for each problem p."""
     x, x_row, sos, sos_row = inputs
     count, used = len(x_row), sos.shape[1]
     # The last problem fills the lanes that are left.

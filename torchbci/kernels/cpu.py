@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         factor,
         iir,
         jacobi,
+        jit,
         nlms,
         quadratic,
         smo,
@@ -25,8 +26,8 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
-    "bandpass", "covariance", "eigen", "entropy", "factor", "iir", "jacobi", "nlms", "quadratic",
-    "smo", "windows",
+    "bandpass", "covariance", "eigen", "entropy", "factor", "iir", "jacobi", "jit", "nlms",
+    "quadratic", "smo", "windows",
 ]  # fmt: skip
 
 
