@@ -93,6 +93,13 @@ def test_a_network_goes_on_from_its_weights_behind_the_same_filters(days):
         assert 0 < (ours - theirs).abs().max() < 1e-4
 
 
+def test_a_saved_network_says_that_it_trains_on_without_the_users_loss(days, tmp_path):
+    trainer = SHORT | {"loss": lambda scores, y: torch.nn.functional.multi_margin_loss(scores, y)}
+    decoder_of(tb.Network(tiny, trainer=trainer), days[0]).save(tmp_path)
+    with pytest.warns(UserWarning, match="without its trainer.loss"):
+        tb.load(tmp_path, trust=[tiny]).update(days[1])
+
+
 def test_filters_inside_a_search_meet_enough_signal_around_the_kept_trials():
     run = noise_recording(210, onsets=tuple(5.0 + 20 * np.arange(10)))
     trials = tb.data.make_trials([run], (0.5, 3.5))
@@ -142,6 +149,9 @@ def test_classes_are_matched_by_name_and_others_are_left_out(days):
     assert len(new.memory) == 30 and len(new.update(days[2].select([0])).memory) == 31
     with pytest.raises(tb.InputError, match="needs trials of .* found cue"):
         decoder.update(replace(days[1], table=days[1].table.assign(label="cue")))
+    lefts = days[0].select(days[0].y.numpy() == 0)
+    with pytest.raises(tb.InputError, match="hold any right"):
+        tb.Decoder.of(decoder.model, lefts).update(lefts)
 
 
 def test_files_and_mne_objects_update_as_their_trials_do():

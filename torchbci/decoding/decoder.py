@@ -7,35 +7,27 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchbci.channels import find_channels
 from torchbci.core.step import Step
-from torchbci.core.values import Kind, as_tensor
-from torchbci.data.epoching import make_trials
-from torchbci.data.pooling import aligned
-from torchbci.data.reading import format_of, read
-from torchbci.data.recording import Recording
-from torchbci.data.trials import Trials, remarks
-from torchbci.data.usable import require_channels
+from torchbci.core.values import Kind
+from torchbci.data.trials import Trials
 from torchbci.decoding.export import export_model
 from torchbci.decoding.files import read_decoder, write_decoder
-from torchbci.decoding.filling import NOTICE, Filler, channel_covariance, fills
+from torchbci.decoding.filling import channel_covariance
+from torchbci.decoding.layout import Layout
 from torchbci.decoding.memory import Memory, capacity
 from torchbci.decoding.streaming import Stream
-from torchbci.decoding.updating import learns_without_labels, updated
+from torchbci.decoding.updating import for_saving, learns_without_labels, updated
 from torchbci.errors import InputError
 from torchbci.modules.recentring import Drift, adapts
 
-# Whitening a session by fewer trials removes much of what tells them apart.
-_FEWEST_ALIGNED = 8
-
 
 @dataclass
-class Decoder:
+class Decoder(Layout):
     """A fitted model, and the channels, rate, epoch and classes that it was fitted to.
 
     Args:
@@ -95,108 +87,9 @@ class Decoder:
     def _drift(self) -> Drift:
         return Drift()
 
-    @property
-    def _filler(self) -> Filler:
-        # Whitened training signals say nothing of how the recorded ones vary together.
-        return Filler(self.channels, self.eog, None if self.align else self.covariance)
-
     def reset(self) -> None:
         """Start a new session: a decoder that adapts forgets the trials of earlier calls."""
         self._drift.reset()
-
-    def read_options(
-        self, source: Any, given: Mapping[str, Any], missing: str = "refuse"
-    ) -> dict[str, Any]:
-        """The settings for reading a source: the given ones, then those of the training files.
-
-        Beyond the events and the channels asked for, those apply only to files of the same format.
-
-        Args:
-            source: as for `predict`
-            given: options of `torchbci.data.read`; None counts as not given
-            missing: as for `predict`
-        """
-        path = Path(source) if isinstance(source, str | Path) else None
-        files = [] if path is None else path.rglob("*") if path.is_dir() else [path]
-        same = self.reading.get("format", "") in map(format_of, files)
-        kept = {
-            k: v
-            for k, v in self.reading.items()
-            if k in ("events", "channels") or (same and k != "format")
-        }
-        if fills(missing):
-            # The reader would refuse a file that lacks one of them.
-            kept.pop("channels", None)
-        kept["expected_sfreq"], kept["expected_channels"] = self.sfreq, [*self.channels, *self.eog]
-        kept["usual_channels"] = len(self.channels) + len(self.eog)
-        return kept | {key: value for key, value in given.items() if value is not None}
-
-    def trials(self, source: Any, *, missing: str = "refuse", **options: Any) -> Trials:
-        """Bring a source to this decoder's channels, rate and epoch.
-
-        Args:
-            source: as for `predict`
-            missing: as for `predict`
-            **options: as for `predict`
-        """
-        filler = self._filler if fills(missing) else None
-        if isinstance(source, Trials):
-            source = filler.trials(source) if filler else source
-            names = (source.channels, source.eog if self.eog else ())
-            if (*names, source.sfreq, source.window) != (
-                self.channels,
-                self.eog,
-                self.sfreq,
-                self.window,
-            ):
-                raise InputError(
-                    "These trials differ from the decoder's in channels, rate or epoch. "
-                    "Pass their recordings. missing=fill estimates channels that they lack."
-                )
-            return source
-        recordings = [source] if isinstance(source, Recording) else source
-        if isinstance(source, np.ndarray | Tensor):
-            is_epoch = source.shape[-1] == self._times
-            own = {"sfreq": self.sfreq, "tmin": self.window[0] if is_epoch else 0.0}
-            own_names = [*self.channels, *self.eog]
-            recordings = read(
-                as_tensor(source).detach().cpu().numpy(),
-                **{**own, "channel_names": own_names, **options},
-            )
-        elif not isinstance(recordings, list | tuple):
-            recordings = read(source, **self.read_options(source, options, missing))
-        recordings = filler.recordings(recordings) if filler else recordings
-        cued = [recording for recording in recordings if recording.onsets or recording.baseline]
-        require_channels(cued, [*self.channels, *self.eog])
-        return make_trials(
-            recordings,
-            self.window,
-            classes=self.classes,
-            channels=self.channels,
-            eog=self.eog,
-            sfreq=self.sfreq,
-        )
-
-    def _announced(self, source: Any, **options: Any) -> Trials:
-        """`trials`, with a warning of those that were dropped and of estimated channels."""
-        trials = self.trials(source, **options)
-        known = remarks(source.dropped, source.notices) if isinstance(source, Trials) else []
-        estimated = [notice for notice in trials.notices if notice.startswith(NOTICE)]
-        for remark in remarks(trials.dropped, estimated):
-            if remark not in known:
-                warnings.warn(remark, stacklevel=3)
-        return trials
-
-    def _aligned(self, trials: Trials) -> Trials:
-        if not self.align:
-            return trials
-        if (fewest := np.bincount(trials.groups("subject", "session")).min()) < _FEWEST_ALIGNED:
-            raise InputError(
-                f"This decoder whitens each session by its own trials (protocol.align), which "
-                f"takes at least {_FEWEST_ALIGNED}, but a session has {fewest}. Pass a whole "
-                "session, or train without protocol.align."
-            )
-        return aligned(trials)
 
     def _learnable(self, trials: Trials) -> Memory:
         """Those of the trials that the model can learn from, with its own class indices."""
@@ -274,6 +167,10 @@ class Decoder:
                 f"An update needs trials of {' or '.join(self.classes)}, but found "
                 f"{found or 'none'}. Say which events are which class, with events=."
             )
+        known = {*self.memory.y.tolist(), *new.y.tolist()}
+        absent = [name for index, name in enumerate(self.classes) if index not in known]
+        if absent and not learns_without_labels(self.model):
+            raise InputError(f"Neither the decoder's memory nor these trials hold any {absent[0]}.")
         if len(others):
             fate = "Left out" if len(new) < len(trials) else "Used only the signals of"
             warnings.warn(
@@ -304,7 +201,7 @@ class Decoder:
             memory: False leaves out the person's trials. The decoder then cannot be updated.
         """
         own = {f.name: getattr(self, f.name) for f in fields(self)}
-        kept = self.memory.condensed(self.model, self.device) if memory and self.memory else None
+        kept = for_saving(self.model, self.memory, self.device) if memory and self.memory else None
         write_decoder(Path(path).expanduser(), own | {"memory": kept}, overwrite)
 
     def export(self, path: str | Path, overwrite: bool = False) -> None:
@@ -326,10 +223,6 @@ class Decoder:
         names = [*self.channels, *self.eog]
         facts = {"channels": names, "sfreq": self.sfreq, "window": self.window, "unit": "uV"}
         export_model(self.model, (len(names), self._times), file, facts | {"classes": self.classes})
-
-    @property
-    def _times(self) -> int:
-        return round(self.window[1] * self.sfreq) - round(self.window[0] * self.sfreq)
 
 
 def load(path: str | Path, *, steps: Sequence[type[Step]] = (), trust: Any = ()) -> Decoder:

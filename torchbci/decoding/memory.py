@@ -19,6 +19,7 @@ from torchbci.core.values import map_tensors, select_trials
 from torchbci.core.walk import is_batchable
 from torchbci.data.pooling import joined_runs
 from torchbci.errors import InputError
+from torchbci.text import printable
 
 # A trial's weight is _LASTING + exp(-age / _RECENT), with its age in trials.
 _LASTING, _RECENT = 0.15, 80
@@ -94,11 +95,13 @@ class Memory:
         x: the trials as they leave the model's first ``depth`` steps
         y: their class indices; -1 where the label is unknown
         depth: how many steps have been applied. Only steps that learn nothing ever are.
+        unsaved: the trainer settings that the model was trained with, and lost when it was saved
     """
 
     x: Tensor | Runs
     y: Tensor
     depth: int = 0
+    unsaved: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.y)
@@ -141,6 +144,7 @@ class Memory:
     def to_bytes(self) -> bytes:
         """The content of a safetensors file."""
         notes: dict[str, Any] = {"depth": self.depth, "info": info_of(self.x)._asdict()}
+        notes["unsaved"] = self.unsaved
         if isinstance(self.x, Runs):
             tensors = {f"segment.{at}": segment for at, segment in enumerate(self.x.segments)}
             notes["runs"] = {k: v for k, v in vars(self.x).items() if k not in ("segments", "info")}
@@ -169,4 +173,5 @@ class Memory:
             )
         if y.shape != (len(x),):
             raise InputError(f"it keeps {len(x)} trials, but labels of shape {tuple(y.shape)}.")
-        return cls(with_info(x, from_plain(notes["info"])), y, int(notes["depth"]))
+        unsaved = tuple(printable(str(key)) for key in notes.get("unsaved", ()))
+        return cls(with_info(x, from_plain(notes["info"])), y, int(notes["depth"]), unsaved)

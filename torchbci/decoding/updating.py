@@ -1,7 +1,9 @@
 """How a fitted model learns from more trials: closed forms are solved anew, networks train on."""
 
+import warnings
 from collections.abc import Iterator
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,7 +16,9 @@ from torchbci.core.step import Step
 from torchbci.core.values import Value, map_tensors
 from torchbci.decoding.memory import Memory, as_pipeline, recency_weights
 from torchbci.errors import InputError
+from torchbci.specs.describing import for_storage
 from torchbci.training.base import Trained
+from torchbci.training.options import WATCHING
 
 
 def trains_on(model: nn.Module) -> bool:
@@ -27,6 +31,16 @@ def learns_without_labels(model: nn.Module) -> bool:
     if isinstance(model, Pipeline):
         return all(map(learns_without_labels, model))
     return not getattr(model, "supervised", False) or getattr(model, "labels_optional", False)
+
+
+def for_saving(model: Step, memory: Memory, device: torch.device) -> Memory:
+    """The memory in its smallest form, with a note of the trainer settings that a file drops."""
+    unsaved = set(memory.unsaved)
+    for part in model.modules():
+        if isinstance(part, Trained):
+            stored = for_storage({"type": "Trained", "trainer": part.trainer})["trainer"]
+            unsaved |= part.trainer.keys() - stored.keys() - {*WATCHING}
+    return replace(memory.condensed(model, device), unsaved=tuple(sorted(unsaved)))
 
 
 def _outermost_steps(module: nn.Module) -> Iterator[Step]:
@@ -72,6 +86,11 @@ def updated(
     """
     if not learns(model):
         raise InputError("This decoder has no step that learns from trials, so cannot be updated.")
+    for key in memory.unsaved:
+        warnings.warn(
+            f"A saved decoder keeps no code of yours, so it trains on without its trainer.{key}.",
+            stacklevel=2,
+        )
     memory = memory.condensed(model, device)
     memory = memory.followed_by(new.condensed(model, device, memory.depth)).within(room)
     model = deepcopy(model).eval()

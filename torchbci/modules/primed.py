@@ -174,9 +174,9 @@ class PrimedEnsemble(MotorEnsemble):
     def _with_knowledge(
         self, rule: LinearRule, points: Tensor, y: Tensor, weight: Tensor
     ) -> LinearRule:
-        if self._obstacle(y) is not None:
+        if (left := self._left_class()) is None or self._obstacle(y) is not None:
             return rule
-        left, contrast = self._left_class(), self._contrast(points)
+        contrast = self._contrast(points)
         hand = (y == left).to(points.dtype) - ((y >= 0) & (y != left)).to(points.dtype)
         factor, offset, parts = laterality_rule(points, contrast, hand, weight)
         # The two scores differ by the log odds.
