@@ -80,6 +80,12 @@ def test_exclusions_and_own_objects_are_described():
     assert "frequency = 20" in text and "ridge regression (alpha = 3)" in text
 
 
+def test_the_jobs_of_a_sweep_are_described_once():
+    jobs = [tb.evaluate(csp_lda("csp", n_filters=n), DATA, "holdout_session") for n in (10, 2, 4)]
+    text = tb.methods(tb.Results.of(jobs)).text
+    assert text.count("Butterworth") == 1 and "3 variants (csp.n_filters = [2, 4, 10])" in text
+
+
 def test_training_and_searches_are_described_as_they_ran():
     recipe = shipped_recipe("eegnet_augmented")
     assert "max_epochs = 60" in recipe_text(recipe, {"max_epochs": None})

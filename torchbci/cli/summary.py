@@ -95,6 +95,7 @@ def print_summary(results: Results, config: Mapping[str, Any]) -> None:
     setting = f"{source}, {config['protocol']['name']}"
     setting += ", SHUFFLED labels" * config["shuffle_labels"]
     setting += ", adapted" * config["protocol"].get("adapt", False)
+    setting += ", updated" * bool(config["protocol"].get("update"))
     setting += ", without rejected trials" * config.get("drop_rejected", False)
     setting += ", INCOMPLETE" * (not results.complete)
 

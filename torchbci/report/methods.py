@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from torchbci.data.dataset import natural_order
 from torchbci.report.recipe_text import recipe_text, settings_text
 from torchbci.report.references import cite, cited_in
 from torchbci.results.chance import (
@@ -127,9 +128,16 @@ def _pipelines(pipelines: Mapping[str, list[Person]]) -> Iterator[str]:
         config = pipelines[best][0].run.config
         if recipe := named_recipes(config).get(family):
             yield f"The pipeline {best} applied {recipe_text(recipe, config.get('trainer'))}"
+            tried: dict[str, set[str]] = {}
+            for name in (best, *others):
+                for key, value in pipelines[name][0].folds[0].get("point", {}).items():
+                    tried.setdefault(key, set()).add(value)
             if others:
-                variants = "; ".join(name.removeprefix(family).strip(" ()") for name in others)
-                yield f"It also ran with {variants}."
+                values = {key: sorted(own, key=natural_order) for key, own in tried.items()}
+                yield (
+                    f"It had the best test score of {len(others) + 1} variants "
+                    f"({settings_text(values) or 'repeated runs'}), which is optimistic."
+                )
 
 
 def _factors(config: Plain) -> Iterator[str]:

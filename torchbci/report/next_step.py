@@ -98,6 +98,8 @@ def next_step(person: Person, outcome: str, decoder: Path | None) -> NextStep:
     if run.config["shuffle_labels"]:
         is_clean = outcome == "chance"
         return NextStep("run it without shuffle_labels" if is_clean else "look for the leak")
+    if outcome == "leak":
+        return NextStep("store each trial once, or give the continuous recording")
     if run.config["out"] is not None and (study := _another_study(run, outcome, channels)):
         return study
     if outcome == "chance":

@@ -22,13 +22,13 @@ class Verdict:
     Args:
         outcome: "works"; "weak", for above chance but too low for control; "suspect", where the
             score may come from eyes or muscles; "chance"; or "leak", for above chance with
-            shuffled labels
+            shuffled labels or with test samples among the training trials
         pipeline: the name of the pipeline with the highest mean accuracy
         score: its ``accuracy`` with the 95% interval ``low`` to ``high``, its number of
             ``trials``, the accuracy of ``guessing``, the accuracy ``needed`` to pass the binomial
             test, the ``test`` that decided with its ``p`` and ``level``, and ``above_chance``
         subjects: the same for each subject, with its name and whether it is ``usable``
-        doubts: each with its ``kind``, ``subjects`` and ``text``. The kinds are "eyes",
+        doubts: each with its ``kind``, ``subjects`` and ``text``. The kinds are "leak", "eyes",
             "muscles", "blocks", "overlap", "dropped" and "unequal".
         differences: between pipelines, each with ``better``, ``worse``, ``difference``, ``p`` and
             ``supported``: all that the data support, and all of the best pipeline
@@ -68,6 +68,8 @@ def _outcome(
         return "chance", "not above chance" + ", as it should be with shuffled labels" * shuffled
     if shuffled:
         return "leak", "above chance with shuffled labels, which points to a leak"
+    if any(doubt.kind == "leak" for doubt in found):
+        return "leak", "not to be trusted, since training and test trials share samples"
     suspect = {name for doubt in found if doubt.kind in ARTIFACTS for name in doubt.subjects}
     usable = [own["subject"] for own in subjects if own["usable"]]
     if 2 * len(suspect) > len(subjects) or (usable and suspect >= {*usable}):
@@ -117,11 +119,13 @@ def _difference_lines(found: list[Difference], names: list[str], over: str) -> I
     claims = [f"{name} beats {_some(worse)}" for name, worse in list(beaten.items())[:2]]
     claims += [f"{len(beaten) - 2} more beat another"] * (len(beaten) > 2)
     tied = [pair.worse for pair in found if pair.better == names[0] and not pair.supported]
-    if tied:
+    if len(tied) > _MOST_NAMED:
+        claims.append(f"the data support no difference between the best and {len(tied)} others")
+    elif tied:
         claims.append(f"the data support no difference between {names[0]} and {_some(tied)}")
     yield f"Pipelines, compared over {over}: {'; '.join(claims)}."
     if tied:
-        yield f"Note: the best of {len(names)} pipelines is partly lucky, so its score flatters."
+        yield f"Note: the best of {len(names)} pipelines is partly lucky; expect less next time."
 
 
 def _doubt_line(doubt: Doubt, count: int) -> str:

@@ -71,14 +71,20 @@ def _blocks(person: Person) -> Iterator[str]:
                 yield f"The classes come in blocks: {first} and {second} share no run, {risk}."
 
 
+def _stored_overlap(person: Person) -> str:
+    """The reader's notice of stored trials that share samples; "" if there is none."""
+    return next((text for text in person.record["notices"] if "they share samples" in text), "")
+
+
+def _leak(person: Person) -> Iterator[str]:
+    if "TOO GOOD" in _stored_overlap(person):
+        yield "Stored trials overlap, and some trained while others were tested: this score leaks."
+
+
 def _overlap(person: Person) -> Iterator[str]:
     record = person.record
-    if stored := next((text for text in record["notices"] if "they share samples" in text), None):
-        yield (
-            "Stored trials overlap, and some trained while others were tested: this score leaks."
-            if "TOO GOOD" in stored
-            else "Stored trials overlap. They were tested in groups, which count as one trial each."
-        )
+    if _stored_overlap(person) and not any(_leak(person)):
+        yield "Stored trials overlap. They were tested in groups, which count as one trial each."
     start, end = record["window"]
     # Onsets are rounded to samples, so one shared sample is no overlap.
     reach = end - start - 1.5 / record["sfreq"]
@@ -116,6 +122,7 @@ def _unequal(person: Person) -> Iterator[str]:
 
 
 _CHECKS: dict[str, Callable[[Person], Iterator[str]]] = {
+    "leak": _leak,
     "eyes": lambda person: _artifact(person, "eyes"),
     "muscles": lambda person: _artifact(person, "muscles"),
     "blocks": _blocks,
