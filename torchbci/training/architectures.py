@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchbci.channels import electrode_positions
 from torchbci.errors import InputError, call_checked, check_choice
+from torchbci.training.batched_eegnet import BatchedEEGNet
 from torchbci.training.named import qualified_name, resolve
 
 
@@ -49,6 +50,8 @@ def architecture(given: Any) -> Any:
                 f"module; got {given!r}."
             )
         return given
+    if given == BatchedEEGNet.__name__:
+        return BatchedEEGNet
     if "." not in given:
         return network_type(given)
     return braindecode_type(given) or resolve(given, "network")

@@ -22,13 +22,25 @@ from torchbci.training.stage import Stage
 _LARGEST_REPEATING_BATCH = 256
 
 
-def batch_sizes(count: int, options: TrainerOptions) -> list[int]:
+def batch_sizes(count: int, options: TrainerOptions, model: nn.Module | None = None) -> list[int]:
     """The batches of an epoch over this many trials: about equal, or all full if recombined."""
     batches = -(-count // options.batch_size)
     if options.recombine:
         return [min(options.batch_size, max(count, _LARGEST_REPEATING_BATCH))] * batches
     size = -(-count // batches)
-    return [min(size, count - first) for first in range(0, count, size)]
+    sizes = [min(size, count - first) for first in range(0, count, size)]
+    # This layer has no statistics of a single trial.
+    if (
+        sizes[-1] == 1 < size
+        and model is not None
+        and any(isinstance(m, nn.BatchNorm1d) for m in model.modules())
+    ):
+        sizes[-2:] = [size + 1]
+    return sizes
+
+
+def _random_seeds(count: int) -> list[int]:
+    return torch.empty(count, dtype=torch.int64, device="cpu").random_().tolist()
 
 
 class Feed:
@@ -43,11 +55,7 @@ class Feed:
     def __init__(self, model: nn.Module, stage: Stage, own_loss: Any = None) -> None:
         train, options = stage.train, stage.options
         self.stage, self.epoch = stage, 0
-        self.sizes = batch_sizes(len(train.y), options)
-        # This layer has no statistics of a single trial.
-        is_normalised = any(isinstance(layer, nn.BatchNorm1d) for layer in model.modules())
-        if is_normalised and len(self.sizes) > 1 and self.sizes[-1] == 1:
-            self.sizes[-2:] = [self.sizes[-2] + 1]
+        self.sizes = batch_sizes(len(train.y), options, model)
         wanted = {*getattr(model, "wants", ()), *getattr(own_loss, "wants", ())}
         parts, by_session = options.parts("augmentations"), bool(wanted & {*DOMAINS})
         self.augmentation = Augmentation(parts, train, by_session) if parts else None
@@ -76,10 +84,17 @@ class Feed:
         """A batch of the `source` as the model takes it."""
         return self.stage.prepared(self.augmentation(batch)) if self.augmentation else batch
 
+    @property
+    def has_epochs(self) -> bool:
+        """Whether anything is drawn for a whole epoch."""
+        return self.recombination is None or self.augmentation is not None
+
     def start_epoch(self) -> list[np.ndarray]:
         """The trials of each batch; none if they are recombined."""
-        # The numbers are drawn as by a DataLoader, so that a seed gives the model it always gave.
-        seed = torch.empty((), dtype=torch.int64, device="cpu").random_()
+        # Numbers are drawn as by a DataLoader, so that a seed gives the model that it always gave:
+        # one for its workers, and later one for its sampler.
+        is_plain = self.augmentation is None and self.stratified is None and not self.by_weight
+        *_, seed = _random_seeds(2 if is_plain else 1)
         if self.augmentation is not None:
             self.augmentation.reseed()
         if self.recombination is not None:
@@ -90,7 +105,7 @@ class Feed:
         if self.by_weight:
             order = np.array(list(WeightedRandomSampler(weight.tolist(), len(weight))))
         else:
-            shuffler = torch.Generator().manual_seed(seed.random_().tolist())  # type: ignore[arg-type]
+            shuffler = torch.Generator().manual_seed(seed if is_plain else _random_seeds(1)[0])
             order = torch.randperm(len(weight), generator=shuffler, device="cpu").numpy()
         return np.split(order, np.cumsum(self.sizes[:-1], dtype=int))
 
@@ -120,7 +135,7 @@ class Feed:
         return -(-self._count() // self.stage.options.devices)
 
     def __iter__(self) -> Iterator[Samples]:
-        shared, rank = [self.start_epoch()], 0
+        shared, rank = [self.start_epoch() if self.has_epochs else []], 0
         # Parallel processes take turns through one order of the trials.
         if (devices := self.stage.options.devices) > 1:
             distributed.broadcast_object_list(shared)

@@ -1,17 +1,22 @@
 """Any neural network as a step."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
+import torch
 from torch import Tensor, nn
 
+from torchbci.core.fingerprint import fingerprint
 from torchbci.core.info import UNKNOWN
-from torchbci.core.values import Kind, Value, as_tensor
+from torchbci.core.place import Place
+from torchbci.core.together import Fit
+from torchbci.core.values import Kind, Value, as_tensor, as_value
 from torchbci.errors import ConvergenceWarning, InputError, check_choice
 from torchbci.functional.moments import holds_covariances
+from torchbci.functional.precision import no_autocast
 from torchbci.training.architectures import architecture, overrides
 from torchbci.training.architectures import network_type as network_type
 from torchbci.training.base import Job, Trained
@@ -19,8 +24,9 @@ from torchbci.training.blueprint import Blueprint
 from torchbci.training.freezing import holding
 from torchbci.training.losses import OwnLoss
 from torchbci.training.named import is_restricted
-from torchbci.training.plans import Plan
+from torchbci.training.plans import Plan, follow
 from torchbci.training.pretrained import check_stated_input, is_untrained, loads_weights
+from torchbci.training.run import RandomStream
 from torchbci.training.samples import DOMAINS, Samples
 from torchbci.training.scaled import Form, InTraining, Scaled, restored
 
@@ -164,6 +170,44 @@ class Network(Trained):
         if jobs[0].options.recombine and self.takes[0] not in (Kind.SIGNALS, Kind.BANDS):
             raise InputError(f"trainer.recombine needs signals, but is given {self.takes[0]}.")
         return jobs
+
+    def batch_key(self, x: Value) -> Hashable | None:
+        """Equal for fits that differ only in their trials, seed, learning rate and weight decay.
+
+        Args:
+            x: the training trials
+        """
+        if any(getattr(type(self), name) is not getattr(Network, name) for name in ("fit", "_fit")):
+            return None
+        own = ("learning_rate", "weight_decay")
+        trainer = {key: value for key, value in self._given_options().items() if key not in own}
+        settings = self.settings() | {"seed": None, "trainer": trainer}
+        return fingerprint((type(self), settings)), tuple(x.shape[1:]), x.dtype, x.device
+
+    def fit_together(self, fits: Sequence[Fit], budget: int) -> list[Exception | None]:
+        """Fit networks of one `batch_key` side by side. Returns each fit's error, or None.
+
+        Args:
+            fits: for each an unfitted step of its own, with its ``x``, ``y``, ``weight`` and
+                ``place``. Each step ends as its own ``fit`` would leave it.
+            budget: the bytes of working memory, which set how many run at once
+        """
+        plans = []
+        for step, x, *rest in fits:
+            assert isinstance(step, Network)
+            stream = RandomStream.of(step.seed, (x := as_value(x)).device)
+            plans.append((step._fit_alongside(stream, x, *rest), stream))  # type: ignore[arg-type]
+        with no_autocast(plans[0][1].device):
+            return follow(plans, budget)
+
+    def _fit_alongside(
+        self, stream: RandomStream, x: Value, y: Any, weight: Any, place: Place | None
+    ) -> Plan[None]:
+        with self._remembering(x, weight, learns=True):
+            [job] = self._jobs(*self._training_data(x, y, weight), place)
+            job.stream = stream
+            self._keep([(yield from self._plan(job))], torch.Size())
+            self._close([job])
 
     def _member(self, recipe: list[int]) -> Scaled:
         return self._blueprint.member(recipe, self.seed)

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbci.core.values import cut
 from torchbci.errors import InputError
 from torchbci.training.samples import Samples
 
@@ -47,19 +46,20 @@ class Recombination:
 
 
 class Segments:
-    """Sets of trials, stored one after another so that one lookup pieces a batch together."""
+    """Sets of trials with a row for each sample, so that one lookup pieces a batch together."""
 
     def __init__(self, parts: Sequence[Tensor], count: int) -> None:
-        self.shape, total = parts[0].shape[1:], sum(map(len, parts))
-        length = -(-self.shape[-1] // count)
-        stored = parts[0].new_zeros(total, *self.shape[:-1], count * length)
+        *self.shape, self.times = parts[0].shape[1:]
+        stored = parts[0].new_empty(sum(map(len, parts)), self.times, *self.shape)
         for target, part in zip(stored.split([*map(len, parts)]), parts, strict=True):
-            target[..., : self.shape[-1]] = cut(part)
-        self.rows = stored.view(-1, length)
-        self.within = torch.arange(len(self.rows) // total, device=stored.device).view(-1, count)
+            target.copy_(part.movedim(-1, 1))
+        self.rows = stored.view(len(stored) * self.times, -1)
+        self.time = torch.arange(self.times, device=stored.device)
+        self.segment = self.time * count // self.times
 
     def joined(self, donors: Tensor) -> Tensor:
         """Trials (..., channels, times), from the source of each segment (..., segments)."""
-        rows = torch.add(self.within, donors.unsqueeze(-2), alpha=self.within.numel())
-        pieces = self.rows.index_select(0, rows.flatten())
-        return pieces.view(*donors.shape[:-1], *self.shape[:-1], -1)[..., : self.shape[-1]]
+        sources = donors.gather(-1, self.segment.expand(*donors.shape[:-1], -1))
+        rows = torch.add(self.time, sources, alpha=self.times)
+        samples = self.rows.index_select(0, rows.flatten()).view(*rows.shape, *self.shape)
+        return samples.movedim(rows.ndim - 1, -1)

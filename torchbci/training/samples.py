@@ -65,6 +65,13 @@ class Samples(NamedTuple):
         return self._replace(weight=self.weight * factors[self.y])
 
 
+def stacked(batches: Sequence[Samples]) -> Samples:
+    """Batches of equal size along a new first axis."""
+    x, y, weight = (torch.stack([batch[field] for batch in batches]) for field in range(3))  # type: ignore[misc]
+    groups = {name: torch.stack([b.groups[name] for b in batches]) for name in batches[0].groups}
+    return Samples(x, y, weight, groups)
+
+
 class StratifiedBatches:
     """Random batches of trial indices, each with its share of every class."""
 
