@@ -4,6 +4,7 @@ import inspect
 import json
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, ClassVar, Self
 
 import torch
@@ -157,7 +158,7 @@ class Fitted(nn.Module):
         error_msgs: list[str],
     ) -> None:
         text = state_dict.pop(prefix + NOTES, None)
-        notes = {} if text is None else json.loads(bytes(text.byte().tolist()))
+        notes = {} if text is None else self._decoded(text, prefix)
         stored = {
             n: state_dict[prefix + n] for n in self._tensor_names() if prefix + n in state_dict
         }
@@ -180,6 +181,17 @@ class Fitted(nn.Module):
         super()._load_from_state_dict(
             state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
         )
+
+    def _decoded(self, text: Tensor, prefix: str) -> dict[str, Any]:
+        """Averaging state dicts destroys their notes. A step that is fitted then keeps its own."""
+        with suppress(ValueError):
+            return dict(json.loads(bytes(text.byte().tolist())))
+        if not self._was_fitted():
+            raise InputError(
+                f"{prefix}{NOTES} is text that describes the fit, and has been changed, as by "
+                "averaging. Take that entry from one of the states as it was."
+            )
+        return self._notes()
 
     def _take(self, stored: dict[str, Tensor], complete: bool) -> None:
         """Replace the buffers, whatever their shapes. torch loads the parameters afterwards."""

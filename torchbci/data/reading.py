@@ -237,11 +237,11 @@ def _from_mne(source: Any, options: ReadOptions) -> list[Recording]:
 def read(
     source: Any, events: Events | None = None, *, labels: Any = None, **options: Any
 ) -> list[Recording]:
-    """Read a file, an MNE ``Raw`` or ``Epochs``, or an array.
+    """Read a file, an MNE ``Raw`` or ``Epochs``, a data set of braindecode, or an array.
 
     Args:
-        source: the file's path, the MNE object, or an array of (trials, channels, times) or of a
-            continuous signal
+        source: the file's path, the MNE object, braindecode's recordings or windows, or an array
+            of (trials, channels, times) or of a continuous signal
         events: the code of each class, as in ``{"left": 769, "right": 770}``
         labels: of an array's trials, or a continuous array's marker for each sample
         **options: the other keys of ``data=files``, such as ``sfreq``, ``unit``, ``tmin`` and
@@ -257,7 +257,11 @@ def read(
     if isinstance(source, str | Path):
         return with_classes(read_file(source, settings), settings, every_class=False)
     second = _second_file(Path(), settings, {}, []) if settings.events_file else None
-    if hasattr(source, "info"):
+    if any(kind.__module__.startswith("braindecode.") for kind in type(source).__mro__):
+        from torchbci.data.readers.from_braindecode import from_braindecode
+
+        recordings = from_braindecode(source, settings)
+    elif hasattr(source, "info"):
         recordings = _with_second_file(lambda chosen: _from_mne(source, chosen), second, settings)
     else:
         arrays = flattened(

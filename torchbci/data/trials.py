@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.utils.data import TensorDataset
 
 from torchbci.core.info import SignalInfo
 from torchbci.core.runs import Runs
@@ -78,6 +79,15 @@ class Trials:
     def epochs(self) -> Tensor:
         """Unfiltered EEG, (trials, channels, times) in microvolts."""
         return self.signals().epochs()
+
+    def to_torch(self, *columns: str) -> TensorDataset:
+        """A torch Dataset of ``(x, y)``: each trial of `epochs` in float32, and its class index.
+
+        Args:
+            *columns: of `table`, such as "subject". Each adds its number in `groups` to the item.
+        """
+        groups = (torch.tensor(self.groups(column), device="cpu") for column in columns)
+        return TensorDataset(self.epochs().float(), self.y, *groups)
 
     def groups(self, *columns: str) -> np.ndarray:
         """Number the distinct values of some columns in order of appearance.

@@ -1,6 +1,7 @@
 """An EEGNet-like network whose members train as the groups of its convolutions."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -8,11 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchbci.core.checks import check_range
 from torchbci.errors import InputError, check_count
 
 _STRIDE, _POOL, _SEPARABLE_LENGTH = 2, 4, 7
-# Pooled twice, this many samples make one value; as many again make a window of power.
-_SAMPLES_IN_A_VALUE = _STRIDE * _POOL * _POOL
+# Pooled twice, a value spans 0.32 s. Power is taken over this many of them.
 _VALUES_IN_A_WINDOW = 3
 _LEAST_POWER = 1e-4
 
@@ -61,33 +62,26 @@ class BatchedEEGNet(nn.Module):
         super().__init__()
         check_count("n_filters", n_filters)
         check_count("kernel_length", kernel_length)
-        if n_times < _SAMPLES_IN_A_VALUE or not 0 <= drop_prob < 0.99:
-            raise InputError(
-                f"It needs trials of {_SAMPLES_IN_A_VALUE} samples or more, and a drop_prob from 0 "
-                "to below 0.99."
-            )
-        values = n_times // _SAMPLES_IN_A_VALUE
-        self.times = values * _SAMPLES_IN_A_VALUE
+        values = ((n_times - kernel_length) // _STRIDE + 1) // (_POOL * _POOL)
+        if values < 1:
+            least = kernel_length + _STRIDE * (_POOL * _POOL - 1)
+            raise InputError(f"It needs trials of {least} samples or more.")
+        check_range("drop_prob", drop_prob, 0, 0.99, closed=True)
         self.window = min(values, _VALUES_IN_A_WINDOW)
         features = n_filters * (values + values - self.window + 1)
-
-        def depthwise(length: int, stride: int = 1) -> nn.Conv1d:
-            padding = (length - 1) // 2
-            return nn.Conv1d(
-                n_filters, n_filters, length, stride, padding, groups=n_filters, bias=False
-            )
-
+        depthwise = partial(nn.Conv1d, n_filters, n_filters, groups=n_filters, bias=False)
         self.spatial = nn.Conv1d(n_chans, n_filters, 1, bias=False)
+        # With padding, the gradient of a strided filter takes four times as long on a CPU.
         self.temporal = depthwise(kernel_length, _STRIDE)
         self.temporal_norm = nn.BatchNorm1d(n_filters)
-        self.depthwise = depthwise(_SEPARABLE_LENGTH)
+        self.depthwise = depthwise(_SEPARABLE_LENGTH, padding=_SEPARABLE_LENGTH // 2)
         self.pointwise = nn.Conv1d(n_filters, n_filters, 1, bias=False)
         self.separable_norm = nn.BatchNorm1d(n_filters)
         self.dropout = MemberDropout(drop_prob)
         self.classifier = nn.Linear(features, n_outputs)
 
     def forward(self, x: Tensor) -> Tensor:
-        sources = self.temporal_norm(self.temporal(self.spatial(x)))[..., : self.times // _STRIDE]
+        sources = self.temporal_norm(self.temporal(self.spatial(x)))
         power = functional.avg_pool1d(sources * sources, _POOL * _POOL)
         power = (functional.avg_pool1d(power, self.window, 1) + _LEAST_POWER).log()
         wave = self.dropout(functional.avg_pool1d(functional.elu(sources), _POOL))
@@ -126,8 +120,6 @@ class BatchedEEGNet(nn.Module):
         mixed = x.mT.reshape(members, -1, channels) @ tensors["spatial.weight"].squeeze(-1).mT
         mixed = mixed.transpose(0, 1).reshape(trials, times, 1, -1).permute(0, 3, 1, 2)
         sources = normalised("temporal_norm", convolved("temporal", mixed))
-        if sources.shape[2] > self.times // _STRIDE:
-            sources = sources[:, :, : self.times // _STRIDE]
         power = pooled(pooled(sources.square(), _POOL * _POOL), self.window, 1)
         wave = dropped(pooled(functional.elu(sources), _POOL))
         wave = normalised("separable_norm", convolved("pointwise", convolved("depthwise", wave)))

@@ -39,7 +39,7 @@ _SUMMED_TRIGGERS = ("STI 014", "STI101")
 _BIOSEMI_TRIGGERS, _BIOSEMI_HIGH_BYTE, _BIOSEMI_NEW_EPOCH = 0xFFFF, 0xFF00, 0x10000
 
 
-def _kinds(info: Any, units: Mapping[str, str], notices: list[str]) -> tuple[ChannelKind, ...]:
+def channel_kinds(info: Any, units: Mapping[str, str], notices: list[str]) -> tuple[ChannelKind, ...]:
     """A stated unit tells what a channel measures, where MNE does not know its spelling."""
     types = dict(zip(info["ch_names"], info.get_channel_types(), strict=True))
     for name, unit in units.items():
@@ -56,7 +56,7 @@ def _kinds(info: Any, units: Mapping[str, str], notices: list[str]) -> tuple[Cha
     return tuple("other" if n in info["bads"] else kinds.get(t, "other") for n, t in types.items())
 
 
-def _bads(info: Any) -> list[str]:
+def bad_channels(info: Any) -> list[str]:
     types = zip(info["ch_names"], info.get_channel_types(), strict=True)
     return [name for name, kind in types if name in info["bads"] and kind in (*_KINDS, *_STAND_INS)]
 
@@ -185,7 +185,7 @@ def from_raw(
                 f"Stored at {rate:g} Hz, and read at the EEG's {sfreq:g} Hz: {names_there}."
             )
         blocks.append(_scaled(part, data, units or {}, options))
-        for kind in _kinds(part.info, units or {}, notices if part is raw else []):
+        for kind in channel_kinds(part.info, units or {}, notices if part is raw else []):
             name = names[len(kinds)]
             is_eeg = layout.is_channel(name) and (part is raw or is_electrode(name))
             kinds.append(kind if is_eeg or "eog" in channel_key(name) else "other")
@@ -203,7 +203,7 @@ def from_raw(
         notices=tuple(notices),
         layout=layout.name,
         aliases=aliases(own, names),
-        bads=tuple(names[own.index(name)] for name in _bads(raw.info)),
+        bads=tuple(names[own.index(name)] for name in bad_channels(raw.info)),
     )
     return with_cues(cleaned(recording, "V", options, vouched=layout.eeg is not None), cues)
 
@@ -245,10 +245,10 @@ def from_epochs(epochs: Any, options: ReadOptions) -> list[Recording]:
         info["sfreq"],
         epochs.tmin,
         info["ch_names"],
-        _kinds(info, {}, notices),
+        channel_kinds(info, {}, notices),
         "V",
         options,
         _starts(epochs, data),
-        _bads(info),
+        bad_channels(info),
     )
     return [noted(trial, *notices) for trial in trials] if notices else trials
