@@ -17,6 +17,7 @@ from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InputError as InputError
 from .evaluation.across_subjects import CrossDataset as CrossDataset
 from .evaluation.across_subjects import LeaveOneSubjectOut as LeaveOneSubjectOut
+from .evaluation.data_modules import data_modules as data_modules
 from .evaluation.protocols import CircularBlock as CircularBlock
 from .evaluation.protocols import FirstTrials as FirstTrials
 from .evaluation.protocols import HoldoutSession as HoldoutSession

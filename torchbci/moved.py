@@ -27,6 +27,7 @@ MOVED = {
     "torchbci.search.memory": "torchbci.engine.memory",
     "torchbci.training.devices": "torchbci.engine.devices",
     "torchbci.training.generators": "torchbci.core.generators",
+    "torchbci.training.named": "torchbci.core.named",
     "torchbci.training.place": "torchbci.core.place",
     "torchbci.training.stacking": "torchbci.search.stacking",
     "torchbci.training.task": "torchbci.training.descent_module",

@@ -1,11 +1,13 @@
 """Fine-tuning from fitted weights, and members weighed by out-of-fold scores."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from torch.testing import assert_close
 
 import torchbci as tb
-from tests.helpers import SMALL, accuracy, planted, train
+from tests.helpers import SMALL, accuracy, epochs_of, planted, train
 from tests.training.nets import Tiny
 from torchbci.training.samples import StratifiedBatches
 
@@ -97,3 +99,90 @@ def test_a_stack_is_unsure_and_at_chance_on_noise():
     stack = tb.Stack(members).fit(x[:60], y[:60])
     assert abs(accuracy(stack, x[60:], y[60:]) - 0.5) < 0.08
     assert stack(x[60:]).softmax(-1).amax(-1).mean() < 0.65
+
+
+@pytest.fixture(scope="module")
+def days():
+    data = tb.data.Simulated(n_classes=3, runs=1, trial_seconds=4, effect=0.8)
+    both = data.trials(1)
+    first, second = (both.select((both.table["session"] == day).to_numpy()) for day in "12")
+    return tb.Decoder.of(tb.make_pipeline("csp_lda").fit(first.signals(), first.y), first), second
+
+
+@pytest.mark.parametrize("order", [[2, 0, 1], [1, 0]])
+def test_a_decoders_classes_are_matched_by_name(order, days, tmp_path):
+    decoder, day = days
+    trials = day.of_classes([decoder.classes[k] for k in order])
+    tb.evaluate({"a": tb.FineTune(decoder, {"max_epochs": 0})}, trials, out=tmp_path, report=False)
+    tuned = tb.load(tmp_path / "models/a_1")
+    assert_close(
+        tuned.scores(trials),
+        decoder.scores(day.of_classes(trials.classes))[:, order],
+        rtol=0,
+        atol=1e-2,
+    )
+
+
+def test_other_classes_and_another_alignment_are_refused_by_name(days):
+    decoder, day = days
+    foreign = replace(decoder, classes=("a", "b", "c"))
+    with pytest.raises(tb.InputError, match=r"classes \[a, b, c\] apart, but these trials have"):
+        tb.evaluate(tb.FineTune(foreign, BRIEF), day)
+    tb.evaluate(tb.FineTune(foreign, {"max_epochs": 0}, classes=day.classes), day, tb.KFold(2))
+    with pytest.raises(tb.InputError, match="fitted to aligned sessions"):
+        tb.FineTune(replace(decoder, align=True), BRIEF).fit(day.signals(), day.y)
+
+
+def test_channels_unit_and_rate_are_matched_or_named():
+    names = ["C3", "Cz", "C4", "F3", "Fz", "F4", "P3", "P4"]
+    decoder = tb.Decoder(pretrained(Y), tuple(names), 100.0, (0.0, 2.0), ("a", "b"))
+    tuned, turned = tb.FineTune(decoder, {"max_epochs": 0}), epochs_of(X.flip(1), 100, names[::-1])
+    assert_close(tuned.fit(turned, Y)(turned).float(), decoder.model(X), rtol=0, atol=1e-3)
+    with pytest.warns(UserWarning, match="another unit"):
+        assert_close(tuned.fit(X * 1e-6, Y)(X * 1e-6), decoder.model(X), rtol=0, atol=1e-3)
+    with pytest.raises(tb.InputError, match="fitted to 100 Hz, but these trials have 200 Hz"):
+        tuned.fit(epochs_of(X, 200, names), Y)
+    with pytest.raises(tb.InputError, match="C3"):
+        tuned.fit(epochs_of(X, 100, ["O1", *names[1:]]), Y)
+
+
+def test_a_built_braindecode_model_states_its_rate_and_channels():
+    from braindecode.models import EEGNet
+
+    given = epochs_of(X[:, :2], 100, ["C3", "C4"])
+    step = tb.Network(EEGNet(None, 2, 200, chs_info=given.info["chs"], sfreq=100), trainer=BRIEF)
+    with pytest.raises(tb.InputError, match=r"built for 100 Hz.*Resample\(100\)"):
+        step.fit(epochs_of(X[:, :2], 200, ["C3", "C4"]), Y)
+    with pytest.raises(tb.InputError, match=r"channels \[C3, C4\], but its input has \[C4, C3\]"):
+        step.fit(epochs_of(X[:, :2], 100, ["C4", "C3"]), Y)
+    with pytest.warns(UserWarning, match="last layer is not trained"):
+        step.with_settings({"frozen": ["conv_*"]}).fit(given, Y)
+
+
+@pytest.mark.parametrize(
+    ("make", "x"),
+    [
+        (lambda n: tb.ICA("whiten", n), X),
+        (lambda n: tb.RunningCSP(8, n), X),
+        (lambda n: tb.MIBIF(n, partners=False), X.var(-1)),
+        (lambda n: tb.GaussianMixture(n), X.var(-1)[:, :1]),
+        (lambda n: tb.BayesianMLP(n, max_iter=2), X.var(-1)),
+        (lambda n: tb.Network(Tiny, {"width": n}, trainer=BRIEF), X),
+    ],
+    ids=["ICA", "RunningCSP", "MIBIF", "GaussianMixture", "BayesianMLP", "Network"],
+)
+def test_a_state_that_contradicts_the_settings_is_refused(make, x):
+    state = make(4).fit(x, Y).state_dict()
+    make(4).load_state_dict(state)
+    with pytest.raises(RuntimeError, match="size mismatch"):
+        make(2).load_state_dict(state)
+
+
+def test_the_mean_of_state_dicts_loads_into_a_fitted_model():
+    model = tb.Pipeline(tb.CSP(2), tb.LogVariance(), tb.LDA()).fit(X, Y).unfreeze()
+    expected, state = model(X), model.state_dict()
+    mean = {key: (tensor + tensor + tensor) / 3 for key, tensor in state.items()}
+    model.load_state_dict(mean)
+    assert_close(model(X), expected, rtol=1e-4, atol=1e-3)
+    with pytest.raises(tb.InputError, match="as by averaging"):
+        model.with_settings({"csp.n_filters": 2}).load_state_dict(mean)

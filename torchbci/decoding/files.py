@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchbci.core.info import SignalInfo
 from torchbci.core.step import Step
+from torchbci.core.trust import Trust
 from torchbci.decoding.checks import check_description, check_model
 from torchbci.decoding.memory import Memory, as_pipeline
 from torchbci.errors import InputError
@@ -19,7 +20,6 @@ from torchbci.specs.building import build
 from torchbci.specs.describing import describe, for_storage
 from torchbci.storage import check_format, read_json, write_atomically, writing
 from torchbci.text import printable
-from torchbci.training.named import trusting
 
 # Version 2 may leave settings to the description that is noted among the tensors.
 # Version 3 may keep trials, in a file of their own that the user may delete, and the
@@ -105,15 +105,15 @@ def read_decoder(folder: Path, trust: Sequence[Any]) -> dict[str, Any]:
         check_description(description)
         tensors = safetensors.torch.load(_verified(folder / _TENSORS, description))
         covariance = _checked(tensors.pop(_COVARIANCE, None), len(description["channels"]))
-        with trusting(trust):
-            model = build(description["model"], {})
+        with Trust.of(trust).over_constructors() as trusted:
+            model = build(description["model"], {}, trusted)
             if not isinstance(model, Step):
                 raise InputError("its model is not a step.")
             model.load_state_dict(tensors)
         start, end = map(float, description["window"])
         names = {key: _names(description[key]) for key in ("channels", "classes", "eog")}
         info = SignalInfo(float(description["sfreq"]), start, end, names["channels"], names["eog"])
-        with trusting(trust):
+        with trusted.over_constructors():
             check_model(model.eval(), info, names["classes"])
         return {
             "model": model,

@@ -7,8 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from torchbci.core.fingerprint import fingerprint
-from torchbci.evaluation.metrics import score_metrics
 from torchbci.core.walk import all_parts
+from torchbci.evaluation.metrics import score_metrics
 from torchbci.evaluation.task import FittedFold, Task
 from torchbci.training.base import Trained
 
@@ -42,7 +42,7 @@ def _numbers(curve: Tensor) -> list[float | None]:
 def training_curves(fold: FittedFold) -> list[dict[str, Any]] | None:
     """The losses in each run of gradient descent.
 
-    Loggers get the fold's held-out scores here, and the user a notice of settings that no step uses.
+    Loggers get the fold's held-out scores here, and the user a notice of unused settings.
     """
     is_first = fold.fold == 0 and fold.pipeline == next(iter(fold.task.study.pipelines))
     is_asked = any(value is not None for value in fold.task.study.trainer.values())

@@ -58,6 +58,11 @@ class BayesianMLP(Head):
         layers = fit_bayesian_mlp(scaled, member, self.hidden, self.max_iter, self.seed)
         self._store_all(x.dtype, centre, gain, *layers)
 
+    def _state_fault(self, tensors: dict[str, Tensor]) -> str | None:
+        if (count := tensors["first"].shape[-2]) != self.hidden:
+            return f"the state has {count} hidden units, but hidden is {self.hidden}."
+        return None
+
     def _transform(self, x: Tensor) -> Tensor:
         self._check_size(x, -1, self.centre.shape[-1], "features")
         scaled = (precise(x) - self.centre) * self.gain

@@ -151,3 +151,8 @@ class GaussianMixture(_GaussianHead):
     def _solve(self, x: Tensor, member: Tensor) -> Gaussians:
         ridge = precise_like(self.ridge, x)
         return fit_class_mixtures(x, member, self.n_components, ridge, self.max_iter, self.tol)
+
+    def _state_fault(self, tensors: dict[str, Tensor]) -> str | None:
+        if (count := tensors["offsets"].shape[-1]) != self.n_components:
+            return f"the state has {count} components, but n_components is {self.n_components}."
+        return None

@@ -102,6 +102,12 @@ class ICA(SpatialFilter):
         kurtosis = kurtosis.gather(-2, index).squeeze(-1)
         self._store_all(x.dtype, filters, patterns, covariance, kurtosis)
 
+    def _state_fault(self, tensors: dict[str, Tensor]) -> str | None:
+        # Signals of a low rank give fewer components, but none give more.
+        if (count := tensors["filters"].shape[-2]) > (self.n_components or count):
+            return f"the state has {count} components, but n_components is {self.n_components}."
+        return super()._state_fault(tensors)
+
     def workspace(self, shape: torch.Size, moments: bool) -> int:
         return (shape[-2] if self.method == "jade" else 8) * shape.numel()
 

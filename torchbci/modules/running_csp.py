@@ -96,6 +96,13 @@ class RunningCSP(SpatialFilter):
         # Count the fit as very many batches, so that later ones get only the momentum's share.
         self._solve(means, torch.full_like(means[..., 0, 0], 1e6), x.dtype)
 
+    def _state_fault(self, tensors: dict[str, Tensor]) -> str | None:
+        filters = self.n_filters * (1 if self.n_classes == 2 else self.n_classes)
+        found = (tensors["class_means"].shape[-3], *tensors["filters"].shape[-2:])
+        if found != (own := (self.n_classes, filters, self.n_channels)):
+            return f"the state has (classes, filters, channels) = {found}, but the settings {own}."
+        return super()._state_fault(tensors)
+
     def forward(self, x: Any, y: Any = None) -> Any:
         """Filter a batch, and in training mode learn from it.
 

@@ -101,6 +101,16 @@ class MIBIF(Step):
             selected = selected.unflatten(-1, (-1, 2)).any(-1).repeat_interleave(2, -1)
         self._store(information=information.to(x.dtype), selected=selected)
 
+    def _state_fault(self, tensors: dict[str, Tensor]) -> str | None:
+        selected = tensors["selected"]
+        counts, least = (
+            selected.sum(-1).cpu(),
+            as_tensor(self.count).cpu().clamp_max(selected.shape[-1]),
+        )
+        if (counts < least.min()).any() or (counts > least.max() * (1 + self.partners)).any():
+            return f"the state selects {int(counts.max())} features, but count is {self.count}."
+        return None
+
     def _transform(self, x: Tensor) -> Tensor:
         self._check_size(x, -1, self.selected.shape[-1], "features")
         return torch.where(self.selected.unsqueeze(-2), x, 0)

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import torchbci
+from torchbci.core.named import spec_name, spec_settings
 from torchbci.report.references import WORKS
-from torchbci.training.named import spec_name, spec_settings
 
 Spec = Mapping[str, Any]
 

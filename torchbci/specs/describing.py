@@ -11,13 +11,14 @@ import numpy as np
 from torch import Tensor, nn
 
 import torchbci
+from torchbci.core.named import qualified_name
 from torchbci.core.step import Step
+from torchbci.core.trust import NOTHING
 from torchbci.errors import InputError
 from torchbci.search.splitting import is_splitter
 from torchbci.search.windows import OpenWindows
 from torchbci.specs.foreign import constructor_arguments, public_name
 from torchbci.training.base import Trained
-from torchbci.training.named import qualified_name, trusting
 from torchbci.training.options import WATCHING
 from torchbci.training.parts import PART_KEYS, parts_of
 
@@ -90,8 +91,7 @@ def _has_trainer(step: Step, settings: Mapping[str, Any]) -> bool:
 def _needs_no_trust(key: str, value: Any) -> bool:
     try:
         json.dumps(value)
-        with trusting(()):
-            parts_of(key, value if key in PART_KEYS else None)
+        parts_of(key, value if key in PART_KEYS else None, NOTHING)
     except (TypeError, InputError):
         return False
     return True

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from torchbci.training.named import spec_name
+from torchbci.core.named import spec_name
 
 # In a recipe, this stands for what the table says of the recipe's network.
 DESIGNED = "designed"
@@ -50,7 +50,7 @@ DESIGNS = {
 
 
 def as_designed(steps: Mapping[str, Any]) -> dict[str, Any]:
-    """A recipe's steps with each `DESIGNED` setting filled in. Without a rate, none is resampled."""
+    """A recipe's steps with each `DESIGNED` setting filled in; None for a needless Resample."""
     names = [step.get("name") for step in steps.values() if spec_name(step) == "Network"]
     name = str(spec_name(names[-1]) or names[-1]) if names else ""
     is_known = "." not in name or name.startswith("braindecode.")

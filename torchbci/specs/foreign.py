@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchbci.core.named import member_of, open_arguments, qualified_name
+from torchbci.core.trust import Trust
 from torchbci.errors import InputError
 from torchbci.training.architectures import braindecode_type
-from torchbci.training.named import member_of, open_arguments, qualified_name, resolve
 
 
 def splitter_type(name: str) -> type | None:
@@ -23,10 +24,10 @@ def splitter_type(name: str) -> type | None:
     return member_of(model_selection, name, object)
 
 
-def foreign_type(name: str, what: str) -> Any:
+def foreign_type(name: str, what: str, trust: Trust) -> Any:
     """What a dotted name stands for. Layers, splitters and braindecode's models need no trust."""
     harmless = member_of(nn, name, nn.Module) or splitter_type(name) or braindecode_type(name)
-    return harmless or resolve(name, what)
+    return harmless or trust.resolve(name, what)
 
 
 def public_name(thing: Any) -> str:
@@ -54,9 +55,9 @@ def constructor_arguments(thing: Any) -> dict[str, Any] | None:
         return None
 
 
-def like_instance(name: str, text: str) -> nn.Module | Callable[..., nn.Module]:
+def like_instance(name: str, text: str, trust: Trust) -> nn.Module | Callable[..., nn.Module]:
     """A module that prints as ``text``, or a function that makes one from its shapes."""
-    found = foreign_type(name, "module")
+    found = foreign_type(name, "module", trust)
 
     def checked(module: nn.Module) -> nn.Module:
         if repr(module) != text:

@@ -8,13 +8,12 @@ import torch
 import yaml
 
 from torchbci.core.generators import seeded
+from torchbci.core.named import spec_name
 from torchbci.core.pipeline import Pipeline
 from torchbci.data.trials import Trials
 from torchbci.errors import InputError, check_choice
 from torchbci.modules.primed import name_classes
 from torchbci.specs.building import TRAINER_DEFAULTS, build, check_names
-from torchbci.specs.designed_inputs import as_designed
-from torchbci.training.named import spec_name
 
 
 def dotted(grid: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -34,7 +33,7 @@ def pipeline_spec(recipe: Mapping[str, Any]) -> dict[str, Any]:
         check_choice("key of a pipeline", key, ["name", "steps", "search", "trainer"])
     if not isinstance(recipe.get("steps"), Mapping):
         raise InputError("A pipeline needs steps, as in steps: {csp: {type: CSP}, ...}.")
-    spec = {"type": "Pipeline", **as_designed(recipe["steps"])}
+    spec = {"type": "Pipeline", **recipe["steps"]}
     if search := recipe.get("search"):
         grid = dotted(search.get("grid") or {})
         inner = {

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torchbci.channels import electrode_positions
+from torchbci.core.named import qualified_name
+from torchbci.core.trust import constructors_trust
 from torchbci.errors import InputError, call_checked, check_choice
 from torchbci.training.batched_eegnet import BatchedEEGNet
-from torchbci.training.named import qualified_name, resolve
 
 
 def network_type(name: str) -> type[nn.Module]:
@@ -54,7 +55,7 @@ def architecture(given: Any) -> Any:
         return BatchedEEGNet
     if "." not in given:
         return network_type(given)
-    return braindecode_type(given) or resolve(given, "network")
+    return braindecode_type(given) or constructors_trust().resolve(given, "network")
 
 
 def channel_records(names: Sequence[str], sfreq: float | None) -> list[dict[str, Any]]:

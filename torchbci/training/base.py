@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbci.core.fingerprint import fingerprint, stable_repr
+from torchbci.core.named import qualified_name
 from torchbci.core.per_problem import PerProblem
 from torchbci.core.place import Place
 from torchbci.core.signals import info_of, with_info
@@ -20,7 +21,6 @@ from torchbci.errors import InputError, call_checked
 from torchbci.training.feed import batch_sizes
 from torchbci.training.freezing import checked_names, holding
 from torchbci.training.losses import Loss, direct_loss
-from torchbci.training.named import qualified_name
 from torchbci.training.options import WATCHING, TrainerOptions
 from torchbci.training.plans import Plan, followed
 from torchbci.training.run import RandomStream, Run

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from math import prod
+from math import log, prod, tau
 
 import numpy as np
 import torch
@@ -16,6 +16,17 @@ _STRIDE, _POOL, _SEPARABLE_LENGTH = 2, 4, 7
 # Pooled twice, a value spans 0.32 s. Power is taken over this many of them.
 _VALUES_IN_A_WINDOW = 3
 _LEAST_POWER = 1e-4
+_RATE, _CENTRES = 100, (6, 30)
+
+
+def _wavelets(count: int, length: int) -> Tensor:
+    """Band-passes (count, 1, length) whose centres lie closest together in the mu band."""
+    low, high = (log(hertz / _RATE) for hertz in _CENTRES)
+    cycles_per_sample = torch.linspace(low, high, count).exp()[:, None, None]
+    time = torch.arange(length) - (length - 1) / 2
+    return (
+        torch.hann_window(length + 2, periodic=False)[1:-1] * (tau * cycles_per_sample * time).cos()
+    )
 
 
 class MemberDropout(nn.Dropout):
@@ -62,17 +73,22 @@ class BatchedEEGNet(nn.Module):
         super().__init__()
         check_count("n_filters", n_filters)
         check_count("kernel_length", kernel_length)
-        values = ((n_times - kernel_length) // _STRIDE + 1) // (_POOL * _POOL)
-        if values < 1:
-            least = kernel_length + _STRIDE * (_POOL * _POOL - 1)
-            raise InputError(f"It needs trials of {least} samples or more.")
+        if n_times < (span := _STRIDE * _POOL * _POOL):
+            raise InputError(f"It needs trials of {span} samples or more.")
+        values = round(n_times / span)
+        # Zeros on either side, for filtered signals of a whole number of values.
+        added = max(values * span - _STRIDE + kernel_length - n_times, 0)
+        self.padding = (added // 2, added - added // 2)
+        values = ((n_times + added - kernel_length) // _STRIDE + 1) * _STRIDE // span
         check_range("drop_prob", drop_prob, 0, 0.99, closed=True)
         self.window = min(values, _VALUES_IN_A_WINDOW)
         features = n_filters * (values + values - self.window + 1)
         depthwise = partial(nn.Conv1d, n_filters, n_filters, groups=n_filters, bias=False)
         self.spatial = nn.Conv1d(n_chans, n_filters, 1, bias=False)
-        # With padding, the gradient of a strided filter takes four times as long on a CPU.
+        # A strided filter that pads by itself takes four times as long on a CPU.
         self.temporal = depthwise(kernel_length, _STRIDE)
+        with torch.no_grad():
+            self.temporal.weight.copy_(_wavelets(n_filters, kernel_length))
         self.temporal_norm = nn.BatchNorm1d(n_filters)
         self.depthwise = depthwise(_SEPARABLE_LENGTH, padding=_SEPARABLE_LENGTH // 2)
         self.pointwise = nn.Conv1d(n_filters, n_filters, 1, bias=False)
@@ -81,7 +97,7 @@ class BatchedEEGNet(nn.Module):
         self.classifier = nn.Linear(features, n_outputs)
 
     def forward(self, x: Tensor) -> Tensor:
-        sources = self.temporal_norm(self.temporal(self.spatial(x)))
+        sources = self.temporal_norm(self.temporal(functional.pad(self.spatial(x), self.padding)))
         power = functional.avg_pool1d(sources * sources, _POOL * _POOL)
         power = (functional.avg_pool1d(power, self.window, 1) + _LEAST_POWER).log()
         wave = self.dropout(functional.avg_pool1d(functional.elu(sources), _POOL))
@@ -118,7 +134,11 @@ class BatchedEEGNet(nn.Module):
             return x * self.dropout.factors(generators, x) if self.dropout.training else x
 
         mixed = x.mT.reshape(members, -1, channels) @ tensors["spatial.weight"].squeeze(-1).mT
-        mixed = mixed.transpose(0, 1).reshape(trials, times, 1, -1).permute(0, 3, 1, 2)
+        mixed = mixed.view(members, trials, times, -1).permute(1, 2, 0, 3)
+        edges = [mixed.new_zeros(trials, count, *mixed.shape[2:]) for count in self.padding]
+        mixed = (
+            torch.cat([edges[0], mixed, edges[1]], 1).flatten(2).unsqueeze(2).permute(0, 3, 1, 2)
+        )
         sources = normalised("temporal_norm", convolved("temporal", mixed))
         power = pooled(pooled(sources.square(), _POOL * _POOL), self.window, 1)
         wave = dropped(pooled(functional.elu(sources), _POOL))

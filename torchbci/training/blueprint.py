@@ -8,11 +8,11 @@ from torch import nn
 
 from torchbci.core.generators import seeded
 from torchbci.core.info import SignalInfo, row_names
+from torchbci.core.named import open_arguments, takes_any_keyword
 from torchbci.core.values import Kind
 from torchbci.errors import InputError, check_choice
 from torchbci.stopping import raise_if_fatal
 from torchbci.training.architectures import architecture, channel_records
-from torchbci.training.named import open_arguments, takes_any_keyword
 from torchbci.training.scaled import Form, Scaled
 
 _AXES = {

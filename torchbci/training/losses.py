@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchbci.core.named import open_arguments
 from torchbci.core.step import Step
 from torchbci.errors import InputError
 from torchbci.stopping import raise_if_fatal
-from torchbci.training.named import open_arguments
 from torchbci.training.parts import Part
 from torchbci.training.samples import DOMAINS, Samples, held_out
 

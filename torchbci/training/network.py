@@ -13,6 +13,7 @@ from torchbci.core.fingerprint import fingerprint
 from torchbci.core.info import UNKNOWN
 from torchbci.core.place import Place
 from torchbci.core.together import Fit
+from torchbci.core.trust import constructors_trust
 from torchbci.core.values import Kind, Value, as_tensor, as_value
 from torchbci.errors import ConvergenceWarning, InputError, check_choice
 from torchbci.functional.moments import holds_covariances
@@ -23,7 +24,6 @@ from torchbci.training.base import Job, Trained
 from torchbci.training.blueprint import Blueprint
 from torchbci.training.freezing import holding
 from torchbci.training.losses import OwnLoss
-from torchbci.training.named import is_restricted
 from torchbci.training.plans import Plan, follow
 from torchbci.training.pretrained import check_stated_input, is_untrained, loads_weights
 from torchbci.training.run import RandomStream
@@ -109,7 +109,8 @@ class Network(Trained):
         source = architecture(name)
         self.options, self.sfreq, self.scale = dict(options or {}), sfreq, scale
         # What the user has trusted may not be importable by its name, then or later.
-        self._keep_template("name", source if is_restricted() and "." in str(name) else name)
+        is_vouched_for = constructors_trust().is_limited and "." in str(name)
+        self._keep_template("name", source if is_vouched_for else name)
         self._blueprint.check_options()
 
     @property

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbci.core.named import open_arguments
 from torchbci.errors import check_choice
-from torchbci.training.named import open_arguments
 from torchbci.training.stage import Stage
 
 

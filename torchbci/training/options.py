@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torchbci.core.checks import check_range
+from torchbci.core.trust import constructors_trust
 from torchbci.errors import InputError, check_choice, check_count
 from torchbci.training.parts import PART_KEYS, Part, parts_of
 
@@ -75,7 +76,7 @@ class TrainerOptions:
 
     def parts(self, key: str) -> list[Part]:
         """What one of the keys that name classes holds."""
-        return parts_of(key, getattr(self, key))
+        return parts_of(key, getattr(self, key), constructors_trust())
 
     @property
     def validates(self) -> bool:

@@ -1,20 +1,19 @@
 """What trainer settings name: loss, optimiser, schedule, callbacks, loggers, augmentations."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, NamedTuple
 
-from torchbci.errors import InputError, check_choice, unknown
-from torchbci.training.named import (
-    is_restricted,
+from torchbci.core.named import (
     member_of,
     open_arguments,
-    resolve,
     spec_name,
     spec_settings,
     takes_any_keyword,
 )
+from torchbci.core.trust import Trust
+from torchbci.errors import InputError, check_choice, unknown
 
 
 class _Library(NamedTuple):
@@ -75,9 +74,9 @@ class Part:
         return self.settings.get(setting, getattr(self.source, setting, None))
 
 
-def _library_class(key: str, name: str) -> type | None:
+def _library_class(key: str, name: str, trust: Trust) -> type | None:
     library = _LIBRARIES[key]
-    if is_restricted() and not (library.is_harmless or name in library.aliases):
+    if trust.is_limited and not (library.is_harmless or name in library.aliases):
         return None
     module = import_module(library.module)
     base = getattr(module, library.base)
@@ -96,10 +95,10 @@ def _is_factory(given: Any) -> bool:
     return isinstance(given, type) or hasattr(given, "__qualname__") or hasattr(given, "func")
 
 
-def _part(key: str, given: Any) -> Part:
+def _part(key: str, given: Any, trust: Trust) -> Part:
     name = given if isinstance(given, str) else spec_name(given)
     if name is not None:
-        source: Callable[..., Any] = _library_class(key, name) or resolve(name, f"trainer.{key}")
+        source: Any = _library_class(key, name, trust) or trust.resolve(name, f"trainer.{key}")
         settings = {} if isinstance(given, str) else spec_settings(given)
         known = [*open_arguments(source), *["interval"] * (key == "scheduler")]
         for setting in () if takes_any_keyword(source) else settings:
@@ -118,11 +117,11 @@ def _part(key: str, given: Any) -> Part:
     return Part(given, is_ready=True)
 
 
-def parts_of(key: str, given: Any) -> list[Part]:
+def parts_of(key: str, given: Any, trust: Trust) -> list[Part]:
     """The parts under a key of the trainer settings: none, one, a list, or a mapping by name."""
     if given is None or given is False:
         return []
     if key not in _SINGLE and isinstance(given, Mapping) and spec_name(given) is None:
         given = [entry for entry in given.values() if entry is not None]
     is_many = key not in _SINGLE and isinstance(given, list | tuple)
-    return [_part(key, entry) for entry in (given if is_many else [given])]
+    return [_part(key, entry, trust) for entry in (given if is_many else [given])]

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from torchbci.core.generators import seeded
+from torchbci.core.named import open_arguments
 from torchbci.core.values import Kind
 from torchbci.errors import InputError
 from torchbci.training.architectures import built, check_scores, overrides
 from torchbci.training.freezing import is_frozen
 from torchbci.training.losses import facts_named, prediction
-from torchbci.training.named import open_arguments
 from torchbci.training.samples import DOMAINS, Samples
 
 BatchNorm = nn.modules.batchnorm._BatchNorm

@@ -39,7 +39,9 @@ _SUMMED_TRIGGERS = ("STI 014", "STI101")
 _BIOSEMI_TRIGGERS, _BIOSEMI_HIGH_BYTE, _BIOSEMI_NEW_EPOCH = 0xFFFF, 0xFF00, 0x10000
 
 
-def channel_kinds(info: Any, units: Mapping[str, str], notices: list[str]) -> tuple[ChannelKind, ...]:
+def channel_kinds(
+    info: Any, units: Mapping[str, str], notices: list[str]
+) -> tuple[ChannelKind, ...]:
     """A stated unit tells what a channel measures, where MNE does not know its spelling."""
     types = dict(zip(info["ch_names"], info.get_channel_types(), strict=True))
     for name, unit in units.items():
