@@ -315,3 +315,22 @@ def test_an_mlp_with_an_own_loss_decodes_hands_against_feet(kind, real_data):
     shuffled = pd.concat(results.folds for results in runs)["accuracy"].mean()
     print(f"{kind}: {true:.3f}, shuffled {shuffled:.3f}")
     assert true >= 0.8 and abs(shuffled - 0.5) < 0.13
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        tb.BandPass(8, 30, 100),
+        tb.FilterBank([(8, 13), (13, 30)], sfreq=100),
+        tb.KaiserBandPass(8, 30, 100, order=20),
+        tb.Resample(50, 100),
+    ],
+    ids=lambda step: type(step).__name__,
+)
+def test_a_layer_may_work_in_place_after_a_filter(step):
+    def gradient(inplace):
+        x = X.clone().requires_grad_()
+        nn.ELU(inplace=inplace)(step(x)).sum().backward()
+        return x.grad
+
+    assert_close(gradient(True), gradient(False))

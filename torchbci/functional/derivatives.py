@@ -46,7 +46,9 @@ class _Shortcut(torch.autograd.Function):
     def forward(ctx: Any, definition: Any, forward: Any, backward: Any, *inputs: Tensor) -> Any:
         ctx.definition, ctx.shortcut = definition, backward
         ctx.save_for_backward(*inputs)
-        return forward(*inputs)
+        # autograd lets no later layer change a view from here in place, as ELU(inplace=True) does.
+        out = forward(*inputs)
+        return out.detach() if isinstance(out, Tensor) else out
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
@@ -98,7 +100,7 @@ class _SymmetricMap(torch.autograd.Function):
 
     @staticmethod
     def forward(function: Callable[..., Tensor], x: Tensor, *constants: Tensor) -> Tensor:
-        return function(x, *constants)
+        return function(x, *constants).detach()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 
 from torchbci.core.fingerprint import fingerprint, stable_repr
-from torchbci.core.named import qualified_name
 from torchbci.core.per_problem import PerProblem
 from torchbci.core.place import Place
 from torchbci.core.signals import info_of, with_info
@@ -209,13 +208,10 @@ class Trained(PerProblem):
         options = {k: v for k, v in self._given_options().items() if k not in WATCHING}
         # A callback of the user's may note what it sees, so only its name counts.
         options["callbacks"] = [
-            (
-                qualified_name(part.source)
-                if part.is_ready and not part.is_lightnings
-                else part.source,
-                part.settings,
-            )
-            for part in self.trainer_options.parts("callbacks")
+            type(p.source).__name__
+            if p.is_ready and not p.is_lightnings
+            else (p.source, p.settings)
+            for p in self.trainer_options.parts("callbacks")
         ]
         signals: list[Any] = [getattr(train.x, "starts", None)]
         map_tensors(train.x, lambda part: signals.append(part) or part)  # type: ignore[func-returns-value]
