@@ -35,7 +35,7 @@ def relabelled(trials, positions):
 def test_a_label_changes_no_answer_up_to_the_end_of_its_block(name, trials):
     pipeline, protocol = MODELS.get(name, lambda: name)(), tb.HoldoutSession(update=5)
     expected = answers(pipeline, trials, protocol)
-    for k in (0, 9):
+    for k in (0, 5, 9):
         changed, end = answers(pipeline, relabelled(trials, [16 + k]), protocol), k // 5 * 5 + 5
         assert (changed[:end] == expected[:end]).all() and (changed[end:] != expected[end:]).all()
 
