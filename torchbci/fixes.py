@@ -124,6 +124,13 @@ def _refuse_forward_mode() -> AbstractContextManager[None]:
     )
 
 
+def admit_to_compiled_graphs(subclass: type) -> None:
+    """In torch 2.13 and 2.14, a compiled graph refuses tensor subclasses that it does not list."""
+    wrappers: Any = sys.modules.get("torch._functorch._aot_autograd.runtime_wrappers")
+    if subclass not in (handled := getattr(wrappers, "HANDLED_TYPES", (subclass,))):
+        wrappers.HANDLED_TYPES = (*handled, subclass)
+
+
 def openmp_region() -> Any:
     """The function that opens a parallel region in torch's OpenMP runtime, or None."""
     if sys.platform != "linux" or (library := _find("torch._C:__file__")) is None:

@@ -277,6 +277,9 @@ def test_another_unit_is_converted_with_a_gradient_too():
         assert_close(scores := model(volts), expected := model(microvolts))
     (scores[:, 0] + expected[:, 0]).sum().backward()
     assert_close(volts.grad * 1e-6, microvolts.grad)
+    saliency = torch.func.vmap(torch.func.grad(lambda trial: model(trial[None])[0, 0]))
+    with pytest.warns(UserWarning, match="another unit"):
+        assert_close(saliency(volts.detach()), volts.grad)
 
 
 def test_loading_part_of_a_state_keeps_what_the_other_steps_remember(data):

@@ -248,8 +248,10 @@ def test_a_recorded_graph_never_takes_square_signals_for_covariances():
     covariances = tb.Covariance()(signals)
     assert_near(func.vmap(step)(signals[None])[0], step(signals))
     assert torch.jit.trace(step, covariances)(signals).isnan().all()
+    exported = torch.export.export(step, (covariances,)).module()
+    assert_near(exported(0 * covariances), step(0 * covariances))
     with pytest.raises(RuntimeError, match="not symmetric"):
-        torch.export.export(step, (covariances,)).module()(signals)
+        exported(signals)
 
 
 @pytest.mark.slow

@@ -19,6 +19,8 @@ from torchbci.functional.backend import is_concrete, peek
 from torchbci.functional.moments import Moments
 from torchbci.functional.precision import precise_like
 
+# These two are context variables because they must pass through step(x) and step.fit(x, y), which
+# users override and which therefore cannot take another argument. Neither changes a result.
 _checked_later = ContextVar("checked_later", default=False)
 _known_finite: ContextVar[Tensor | None] = ContextVar("known_finite", default=None)
 
@@ -89,7 +91,7 @@ def checked_labels(y: Any, weight: Tensor) -> Tensor:
 
 
 def warn_of_flat_trials(moments: Moments, weight: Tensor) -> None:
-    """The log power of a trial without signal is an outlier that can ruin a classifier."""
+    """Warn of flat training trials: their log power is an outlier that can ruin a classifier."""
     flat = (moments.traces() == 0) & (weight > 0)
     if peek(flat).any():
         flat = peek(flat)
@@ -103,7 +105,7 @@ def warn_of_flat_trials(moments: Moments, weight: Tensor) -> None:
 def _is_finite(x: Tensor) -> bool:
     if x is _known_finite.get():
         return True
-    # The sum is quick, but may overflow.
+    # Try the sum first, which is quick. It may overflow, so only a finite sum settles it.
     return math.isfinite(peek(x.detach()).sum()) or bool(peek(x.isfinite()).all())
 
 
@@ -118,7 +120,7 @@ def checked_later() -> Iterator[None]:
 
 
 def check_finite(x: Value, rank: int, step: str) -> None:
-    """Raise if a tensor holds NaN or infinity. `Runs` and `Moments` were checked when made."""
+    """Raise if a tensor holds NaN or infinity. `Runs` and `Moments` are checked when created."""
     if isinstance(x, Tensor) and is_concrete(x) and not _checked_later.get() and not _is_finite(x):
         where = ""
         if x.ndim >= rank:
@@ -139,7 +141,7 @@ def without_unused_nan(x: Value, weight: Any, rank: int) -> Value:
 
 @contextmanager
 def screened(x: Value, weight: Any, rank: int) -> Iterator[Value]:
-    """Yield `without_unused_nan` of ``x``. In the block, no check reads a finite ``x`` again."""
+    """Yield `without_unused_nan` of ``x``. If ``x`` is finite, checks in the block skip it."""
     is_clean = isinstance(x, Tensor) and is_concrete(x) and _is_finite(x)
     token = _known_finite.set(x if is_clean else None)  # type: ignore[arg-type]
     try:

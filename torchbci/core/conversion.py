@@ -11,7 +11,7 @@ from torchbci.channels import find_channels
 from torchbci.core.info import SignalInfo, row_names, same_names, same_time
 from torchbci.core.runs import Runs
 from torchbci.core.signals import info_of, with_info
-from torchbci.functional.backend import is_concrete
+from torchbci.functional.backend import can_peek, is_concrete, peek
 from torchbci.functional.moments import holds_covariances
 
 _TRIALS_SAMPLED = 8
@@ -59,7 +59,9 @@ def cut_to_span(x: Tensor | Runs, fitted: SignalInfo) -> Tensor | Runs | None:
 
 def level_of(x: Tensor | Runs, weight: Tensor | None = None) -> float | None:
     """The signals' size: log10 of the median step between samples, which ignores any offset."""
-    if not is_concrete(*(x.segments if isinstance(x, Runs) else [x])):
+    if not can_peek(x.segments[0] if isinstance(x, Runs) else x):
+        return None
+    if weight is not None and not is_concrete(weight):
         return None
     if len(x.shape) < 3 or not x.shape.numel() or x.shape[-1] < 2:
         return None
@@ -76,7 +78,7 @@ def level_of(x: Tensor | Runs, weight: Tensor | None = None) -> float | None:
     else:
         first = x.detach()[(0,) * (x.ndim - 3)][..., :_TIMES_SAMPLED]
         sample = first.index_select(0, torch.tensor(trials, dtype=torch.long, device=x.device))
-    steps = sample.detach().diff().abs_().mean(-1)
+    steps = peek(sample.detach().diff().abs_().mean(-1))
     usual = float(steps.masked_fill(steps == 0, torch.nan).nanmedian())
     return round(log10(usual), 1) if 0 < usual < torch.inf else None
 

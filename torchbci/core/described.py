@@ -1,6 +1,5 @@
 """A tensor that keeps its description when it is copied, moved or cast."""
 
-import sys
 from collections.abc import Callable
 from copy import deepcopy
 from functools import wraps
@@ -8,6 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchbci import fixes
 from torchbci.functional.backend import is_concrete
 
 # This attribute holds a `SignalInfo` as a bare tuple, because ``torch.load`` refuses other classes.
@@ -35,21 +35,14 @@ def _keeping(method: Callable[..., Any]) -> Any:
 
 
 class _WhenCompiled:
-    """Stands for an attribute that is missing, and that torch.compile asks each input for.
+    """A missing attribute that tells us when torch.compile first inspects a described tensor.
 
-    That is the first moment at which the compiler is imported, which takes seconds.
+    The fix that it applies needs torch's compiler, which takes seconds to import any earlier.
     """
 
     def __get__(self, tensor: Tensor | None, owner: type) -> Any:
-        admit_to_compiled_graphs(owner)
+        fixes.admit_to_compiled_graphs(owner)
         raise AttributeError("__tensor_flatten__")
-
-
-def admit_to_compiled_graphs(subclass: type) -> None:
-    """In torch 2.13 and 2.14, a compiled graph's first call fails on any plain tensor subclass."""
-    wrappers: Any = sys.modules.get("torch._functorch._aot_autograd.runtime_wrappers")
-    if subclass not in (handled := getattr(wrappers, "HANDLED_TYPES", (subclass,))):
-        wrappers.HANDLED_TYPES = (*handled, subclass)
 
 
 class DescribedTensor(Tensor):

@@ -118,6 +118,11 @@ def peek(x: Tensor) -> Tensor:
     return torch.func.debug_unwrap(x)
 
 
+def can_peek(x: Tensor) -> bool:
+    """Whether `peek` finds values: also under `torch.func`, but not in a recorded graph."""
+    return not (is_recording() or _internals.is_faking() or _internals.lacks_values(peek(x)))
+
+
 def expect(condition: Tensor, otherwise: str) -> bool:
     """Whether a condition on the data holds throughout, for a forward pass that branches on it.
 

@@ -218,7 +218,8 @@ def _filtered_power(matrices: Tensor, filters: Tensor) -> Tensor:
 
 def _symmetric(x: Tensor) -> Tensor:
     sample = x.detach()[(0,) * (x.ndim - 3)].nan_to_num(0, 0, 0).sum(0)
-    return (sample - sample.mT).abs().max() < 1e-3 * diagonal(sample).max()
+    # With <=, the covariance of a flat trial passes too.
+    return (sample - sample.mT).abs().max() <= 1e-3 * diagonal(sample).max()
 
 
 def holds_covariances(x: Tensor) -> bool:
