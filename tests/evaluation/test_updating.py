@@ -158,3 +158,21 @@ def test_primed_finds_the_hands_in_their_pair_and_is_auto_in_the_others():
     scores = results.predictions.pivot(index=["task", "trial"], columns="pipeline", values="scores")
     same = scores.eval("auto == primed").groupby("task").all().to_dict()
     assert same == {"left_right": False, "left_feet": True, "right_feet": True}
+
+
+def iv_2b(real_data):
+    names = {"channel_names": ["C3", "Cz", "C4"], "events": {"left": 1, "right": 2}}
+    return tb.data.Files(real_data / "bci4_2b_epochs", sfreq=250, **names)
+
+
+@pytest.mark.slow
+def test_updating_gains_on_later_real_days(real_data):
+    results = tb.evaluate("auto", iv_2b(real_data), tb.HoldoutSession(2, update=10))
+    assert results.folds["accuracy"].mean() >= 0.745
+
+
+@pytest.mark.slow
+def test_primed_decodes_real_people_without_labels(real_data):
+    people = tb.data.EEGMMI(real_data / "eegmmidb"), iv_2b(real_data).select(sessions=[4])
+    results = [tb.evaluate("primed", data, tb.FirstTrials(10, labels=False)) for data in people]
+    assert np.mean([own.folds["accuracy"] for own in results]) >= 0.67
