@@ -164,7 +164,9 @@ def resolved(config: Any, start: Path, out: Path | None = None) -> Config:
 
     plain = with_typed_keys(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     plain |= {} if out is None else {"out": out}
-    for section, key in ((plain, "out"), (plain, "model"), (plain.get("data"), "root")):
+    protocol = plain.get("protocol")
+    datasets = plain.get("data"), protocol.get("train") if isinstance(protocol, dict) else None
+    for section, key in ((plain, "out"), (plain, "model"), *((own, "root") for own in datasets)):
         if isinstance(section, dict) and section.get(key) is not None:
             section[key] = str((start / Path(str(section[key])).expanduser()).resolve())
     return plain
