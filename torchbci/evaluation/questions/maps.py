@@ -76,7 +76,7 @@ def time_frequency(task: Task) -> list[dict[str, Any]]:
             lda=LDA("auto"),
         )
         grid = {"band.band": bands, "crop.window": windows}
-        x = trials.to(task.prepared().device).signals()
+        x = trials.to(task.prepared.device).signals()
         search = GridSearch(model, grid, folds, progress=False).fit(x, trials.y)
         scores = search.scores.mean(-1).flatten().tolist()
         return [
