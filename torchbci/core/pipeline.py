@@ -16,6 +16,7 @@ from torchbci.core.settings import group_paths
 from torchbci.core.step import Step
 from torchbci.core.traits import Traits, chain_of
 from torchbci.core.values import Kind, Value, as_value, cut
+from torchbci.core.walk import walk
 from torchbci.errors import InputError, check_choice, unknown
 from torchbci.functional.backend import is_recording
 
@@ -256,3 +257,9 @@ class Pipeline(Step):
             with _nan_policy(steps[index:]):
                 x = apply_step(step, feed(x, steps[index:]))
         return x if self.keeps_time else cut(x)
+
+
+def in_order(model: nn.Module) -> Iterator[tuple[str, nn.Module]]:
+    """A model's steps with their dotted names. Pipelines are unpacked, other containers are not."""
+    parts = walk(model, lambda part: part.settings() if isinstance(part, Pipeline) else {})
+    return ((path, part) for path, part in parts if not isinstance(part, Pipeline))

@@ -22,17 +22,21 @@ from torchbci.core.signals import is_epochs
 from torchbci.core.step import Step
 from torchbci.core.traits import traits_of
 from torchbci.core.values import Kind, Value, as_value, map_tensors
+from torchbci.core.walk import walk
 from torchbci.engine.devices import choose_device
 from torchbci.errors import InputError
 from torchbci.functional.precision import working_dtype
 from torchbci.modules.primed import name_classes
 
 
-def _nested_settings(step: Step, prefix: str) -> Iterator[tuple[str, Any]]:
-    for name, value in step.settings().items():
-        yield f"{prefix}__{name}", value
-        if isinstance(value, Step):
-            yield from _nested_settings(value, f"{prefix}__{name}")
+def _settings_of(value: Any) -> dict[str, Any]:
+    return value.settings() if isinstance(value, Step) else {}
+
+
+def _nested_settings(model: Step, prefix: str) -> Iterator[tuple[str, Any]]:
+    for path, part in walk(model, _settings_of, prefix):
+        for name, value in _settings_of(part).items():
+            yield f"{path}.{name}".replace(".", "__"), value
 
 
 class _Adapter(BaseEstimator):

@@ -11,9 +11,10 @@ from torch import Tensor, nn
 
 from torchbci.core.generators import seeded
 from torchbci.core.per_problem import PerProblem
-from torchbci.core.pipeline import Pipeline, apply_step, feed, fit_step, learns
+from torchbci.core.pipeline import Pipeline, apply_step, feed, fit_step, in_order, learns
 from torchbci.core.step import Step
 from torchbci.core.values import Value, map_tensors
+from torchbci.core.walk import walk
 from torchbci.decoding.memory import Memory, as_pipeline, recency_weights
 from torchbci.errors import InputError
 from torchbci.specs.describing import for_storage
@@ -28,9 +29,8 @@ def trains_on(model: nn.Module) -> bool:
 
 def learns_without_labels(model: nn.Module) -> bool:
     """Whether every step that learns from labels also takes trials that have none."""
-    if isinstance(model, Pipeline):
-        return all(map(learns_without_labels, model))
-    return not getattr(model, "supervised", False) or getattr(model, "labels_optional", False)
+    supervised = (step for _, step in in_order(model) if getattr(step, "supervised", False))
+    return all(getattr(step, "labels_optional", False) for step in supervised)
 
 
 def for_saving(model: Step, memory: Memory, device: torch.device) -> Memory:
@@ -44,8 +44,11 @@ def for_saving(model: Step, memory: Memory, device: torch.device) -> Memory:
 
 
 def _outermost_steps(module: nn.Module) -> Iterator[Step]:
-    for child in module.children():
-        yield from [child] if isinstance(child, Step) else _outermost_steps(child)
+    def layers(part: nn.Module) -> dict[str, nn.Module]:
+        return {} if isinstance(part, Step) else dict(part.named_children())
+
+    parts = (part for child in module.children() for _, part in walk(child, layers))
+    return (part for part in parts if isinstance(part, Step))
 
 
 def _learn(step: Step, x: Value, y: Tensor, weight: Tensor, new_share: float) -> None:

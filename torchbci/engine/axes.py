@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchbci.core.pipeline import Pipeline
+from torchbci.core.pipeline import Pipeline, in_order
 from torchbci.core.settings import changed
 from torchbci.core.step import Step
 from torchbci.errors import InputError
@@ -85,10 +85,8 @@ def parse_grid(pipeline: Pipeline, grid: Mapping[str, Any]) -> list[Axis]:
 
 def _check_single_values(pipeline: Pipeline) -> None:
     """A tensor of settings would broadcast against the search's own axes."""
-    for name, step in pipeline.settings().items():
-        if isinstance(step, Pipeline):
-            _check_single_values(step)
-        elif isinstance(step, Step):
+    for name, step in in_order(pipeline):
+        if isinstance(step, Step):
             for setting, value in step.settings().items():
                 if setting in step.batched and isinstance(value, Tensor) and value.numel() > 1:
                     raise InputError(

@@ -20,7 +20,7 @@ from torchbci.functional.weighting import class_weights
 from torchbci.modules.motor_ensemble import LinearRule, MotorEnsemble, checked_prior
 from torchbci.modules.recentring import Recentre
 
-# Over the left hemisphere and over the right.
+# The hand areas of the left and the right hemisphere.
 _HAND_SITES = ("C3", "C4")
 # In metres: the width of a hand area's field once whitening has sharpened it, and how near an
 # electrode must be. That takes in the next ones of the 10-10 system, such as CP3 and C1.

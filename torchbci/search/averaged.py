@@ -17,7 +17,7 @@ from torchbci.search.grid_search import GridSearch
 
 
 class MeanProbability(Step):
-    """The logarithm of several classifiers' mean softmax, on which no single one can insist."""
+    """The log of several classifiers' mean softmax, so that no overconfident one dominates."""
 
     def __init__(self, pipelines: list[Pipeline]) -> None:
         super().__init__()

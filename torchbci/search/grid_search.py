@@ -28,7 +28,8 @@ from torchbci.search.scoring import SCORERS
 from torchbci.search.splitting import checked_cv, inner_folds, is_for_all, numbered
 from torchbci.search.windows import OpenWindows
 
-# Far below the worth of one trial, and far above rounding in float32.
+# Scores this close are a tie. It is far less than one trial's share, and more than float32
+# rounding.
 _TIE = 1e-6
 
 
@@ -72,7 +73,7 @@ class GridSearch(PerProblem):
     pipeline: Pipeline
     best_index: Tensor
     scores: Tensor
-    # These defaults serve searches that release 0.1 pickled.
+    # Defaults for pickles from release 0.1, which lack these attributes.
     scoring = "accuracy"
     groups: list[int] | None = None
     _open: Mapping[str, OpenWindows] = MappingProxyType({})
@@ -173,7 +174,8 @@ class GridSearch(PerProblem):
         return with_info(x, as_searched(self.pipeline, self.axes, info_of(x))), y, weight
 
     def _fit(self, x: Value, y: Tensor, weight: Tensor, place: Place | None = None) -> None:
-        # A cv or groups for all of a study's trials holds in each outer fold, which has only some.
+        # If cv or groups describe all of a study's trials, look up this outer fold's trials in
+        # them.
         self._is_for_the_study = is_for_all(self.cv, self.groups, y.shape[-1], place)
         super()._fit(x, y, weight, place)
 
@@ -188,7 +190,7 @@ class GridSearch(PerProblem):
         return torch.from_numpy(train).to(y.device), torch.from_numpy(test).to(y.device)
 
     def _recipes(self, merit: np.ndarray, best: list[int]) -> dict[str, list[int]]:
-        """The fitted tensors of indices. The first of them rebuilds the member."""
+        """The chosen grid indices to store. Loading rebuilds the member from the first entry."""
         return {"best_index": best}
 
     def _choose(self, merit: np.ndarray) -> list[int]:

@@ -3,31 +3,23 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from torch import nn
-
 from torchbci.core.info import SignalInfo, without_origin
-from torchbci.core.pipeline import Pipeline, info_behind
-from torchbci.core.walk import walk
+from torchbci.core.pipeline import Pipeline, in_order, info_behind
 from torchbci.engine.axes import Axis
 from torchbci.modules.temporal import Crop
 from torchbci.search.windows import OpenWindows
 
 
-def _steps_in(step: nn.Module) -> Mapping[str, nn.Module]:
-    return step.settings() if isinstance(step, Pipeline) else {}
-
-
 def _crops(pipeline: Pipeline, info: SignalInfo) -> Iterator[tuple[str, Crop, SignalInfo]]:
     """Each Crop with its dotted name and the description of its input."""
-    for path, step in walk(pipeline, _steps_in):
+    for path, step in in_order(pipeline):
         if isinstance(step, Crop):
             yield path, step, step._completed(info)
-        if not isinstance(step, Pipeline):
-            info = info_behind(step, info)
+        info = info_behind(step, info)
 
 
 def with_windows(pipeline: Pipeline, grid: Mapping[str, Any], info: SignalInfo) -> dict[str, Any]:
-    """The grid, with each open span of windows closed by the trials that its Crop meets."""
+    """The grid, with the missing start or stop of each `window_grid` taken from the trials."""
     grid = dict(grid)
     for path, values in grid.items():
         if isinstance(values, OpenWindows):

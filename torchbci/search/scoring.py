@@ -35,7 +35,7 @@ def kappa(scores: Tensor, y: Tensor, weight: Tensor) -> Tensor:
 
 def roc_auc(scores: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     """The mean of each tested class against the rest. A tie counts half."""
-    # The odds rank trials as the probability does, and do not round to a tie near certainty.
+    # Rank by the odds: probabilities near 1 would round to ties.
     others = torch.eye(scores.shape[-1], dtype=torch.bool, device=scores.device)
     odds = scores - scores.unsqueeze(-2).masked_fill(others, -torch.inf).logsumexp(-1)
     odds, own = odds.mT.contiguous(), class_weights(y, weight, scores.shape[-1])

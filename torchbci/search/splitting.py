@@ -49,7 +49,7 @@ def checked_cv(cv: Any) -> Any:
 
 
 def _check_length(cv: Any, groups: list[int] | None, trials: int) -> None:
-    """Raise unless what is given for each trial suits their number."""
+    """Raise unless per-trial folds and groups have one entry for each trial."""
     if _holds_pairs(cv):
         if (last := max(max(part, default=0) for pair in cv for part in pair)) >= trials:
             raise InputError(f"Got {trials} trials, but cv names trial {last}.")

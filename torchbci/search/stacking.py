@@ -30,7 +30,7 @@ def _centred(scores: Tensor) -> Tensor:
 
 
 def _weights(scores: np.ndarray, y: np.ndarray, weight: np.ndarray, prior: float) -> np.ndarray:
-    """The factors, none negative, on scores (members, trials, classes) with the least log loss."""
+    """The positive factors on scores (members, trials, classes) that minimise the log loss."""
     share = weight / weight.sum()
     size = np.sqrt(np.square(scores).mean(-1) @ share)
     size = np.where(size > 0, size, 1)
@@ -39,7 +39,7 @@ def _weights(scores: np.ndarray, y: np.ndarray, weight: np.ndarray, prior: float
     def loss(factors: np.ndarray) -> tuple[float, np.ndarray]:
         logs = log_softmax(np.tensordot(factors, scores, 1), -1)
         slope = np.einsum("mtc,tc,t->m", scores, np.exp(logs) - truth, share)
-        # The pull towards equal factors, and a weak one towards zero for classes that never mix.
+        # Penalise unequal factors. A weak ridge keeps them finite if the classes are separable.
         pull = (prior * (factors - factors.mean()) + factors / 4) / len(y)
         return -(logs * truth).sum(-1) @ share + pull @ factors / 2, slope + pull
 
@@ -125,7 +125,7 @@ class Stack(PerProblem):
         """Scores (members, trials, classes), each from a fit that never saw its trial."""
         fold = self._folds(y)
         test = (fold.unique()[:, None] == fold).to(weight.device)
-        # Only the final fit goes on to a person's own trials; these weigh them.
+        # Only the final fit gets a calibration stage. These inner fits just weight those trials.
         inner = place and replace(place, calibration=None)
         problems = Problems(y, weight * ~test, weight * test, lambda name, fold: inner)
         members = deepcopy(list(self.pipelines.values()))

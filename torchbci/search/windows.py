@@ -27,7 +27,7 @@ class OpenWindows:
         stop = info.tmax if self.stop is None else self.stop
         if stop is None:
             return None
-        # A stop beyond the trials counts from their start, as a Crop's window would.
+        # If stop lies beyond the trials, count from their first sample, as Crop does.
         from_cue = info.tmin is not None and (info.tmax is None or stop <= info.tmax + 1e-9)
         start = self.start if self.start is not None else info.tmin if from_cue else 0.0
         return window_grid(start, stop, self.step, self.min_length)

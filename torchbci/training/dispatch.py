@@ -12,8 +12,8 @@ from torchbci.core.values import byte_size
 from torchbci.engine.memory import is_out_of_memory
 from torchbci.progress import progress_bar
 from torchbci.stopping import raise_if_fatal
+from torchbci.training.dry_run import Finding, Unsuited, constants, examine
 from torchbci.training.feed import batch_sizes
-from torchbci.training.probe import Finding, Unsuited, constants, examine
 from torchbci.training.run import Run
 from torchbci.training.scaled import InTraining
 from torchbci.training.stage import Curves
