@@ -38,6 +38,7 @@ nav:
   - install.md
   - first-recording.md
   - compare.md
+  - sweeps.md
   - own-data.md
   - configuration.md
   - decoders.md

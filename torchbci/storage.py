@@ -126,7 +126,9 @@ def _as_text(cell: Any) -> Any:
 def csv_text(table: pd.DataFrame) -> str:
     """A table as CSV. An apostrophe keeps a spreadsheet from running a name as a formula."""
     texts = table.select_dtypes(exclude=["number", "bool"])
-    is_safe = all(_as_text(cell) is cell for cell in texts.to_numpy().flat)
+    is_safe = all(
+        _as_text(cell) is cell for cell in {c for c in texts.to_numpy().flat if isinstance(c, str)}
+    )
     table = (table if is_safe else table.map(_as_text)).rename(columns=_as_text)
     # With CRLF line ends, the csv module quotes cells that hold either character.
     return table.to_csv(index=False, lineterminator="\r\n")

@@ -32,7 +32,7 @@ def cluster():
 
 @pytest.mark.slow
 def test_an_array_with_a_requeued_job_gives_the_local_results(cluster, real_data, tmp_path):
-    manual = (ROOT / "docs/configuration.md").read_text().replace("\\\n", " ")
+    manual = (ROOT / "docs/sweeps.md").read_text().replace("\\\n", " ")
     [line] = re.findall(r"^torchbci (.*launcher=slurm.*)", manual, re.MULTILINE)
     line = line.replace("DIR", shlex.quote(f"{real_data}/eegmmidb")).replace("1,110", "1,3")
     options = [STALL, "report=false", "device=cpu"]

@@ -15,6 +15,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf, open_dict
 
 from torchbci.cli.configuration import Config, resolved
+from torchbci.errors import InputError
 
 _NUMBERED = "${hydra.job.num}"
 
@@ -62,11 +63,13 @@ def identifying_keys(master: Any) -> list[str]:
 
 
 def _choices(override: Any) -> list[str]:
+    """Spelt as Hydra spells them for a job, which finds its folder by them."""
     key = override.get_key_element()
     if override.is_discrete_sweep():
         return [f"{key}={value}" for value in override.sweep_string_iterator()]
-    # Hydra's own sweeper refuses any other kind of sweep, in its own words.
-    return [override.input_line]
+    if override.is_sweep_override():
+        raise InputError(f"{override.input_line} needs a sweeper that samples, such as Optuna's.")
+    return [f"{key}={override.get_value_element_as_str()}"]
 
 
 def _plain_values(master: Any, overrides: list[Any]) -> dict[str, tuple[str, Any]]:
@@ -85,26 +88,32 @@ def _plain_values(master: Any, overrides: list[Any]) -> dict[str, tuple[str, Any
     return found
 
 
+def _composed(master: Any, overrides: list[str], number: int) -> tuple[Any, Path]:
+    """A job's configuration and folder, as Hydra's launcher makes them."""
+    config = GlobalHydra.instance().config_loader().load_sweep_config(master, overrides)
+    with open_dict(config):
+        config.hydra.job.id = config.hydra.job.num = number
+        HydraConfig.instance().set_config(config)
+        out = Path(str(config.hydra.sweep.dir), str(config.hydra.sweep.subdir))
+        del config["hydra"]
+    return config, out
+
+
 def sweep_jobs(master: Any) -> Iterator[SweepJob]:
     """The jobs in Hydra's order. Their ``out`` is the folder that Hydra would give them."""
-    loader, overrides = GlobalHydra.instance().config_loader(), _overrides(master)
+    overrides = _overrides(master)
     plain, start = _plain_values(master, overrides), Path(master.hydra.runtime.cwd)
-    composed: dict[tuple[str, ...], Any] = {}
+    composed: dict[tuple[str, ...], tuple[Any, Path]] = {}
     for number, texts in enumerate(product(*map(_choices, overrides))):
         others = tuple(text for text in texts if text not in plain)
-        if (config := composed.get(others)) is None:
-            config = loader.load_sweep_config(master, list(texts))
-            with open_dict(config):
-                config.hydra.job.id = config.hydra.job.num = number
-            HydraConfig.instance().set_config(config)
-            raw: Any = OmegaConf.to_container(config)
-            # A value that is taken from Hydra's own keys may differ from job to job.
-            if plain and "hydra" not in str({k: v for k, v in raw.items() if k != "hydra"}):
-                composed[others] = config
-        else:
+        if others in composed:
+            config, folder = composed[others]
             for key, value in (plain[text] for text in texts if text in plain):
                 OmegaConf.update(config, key, value)
-        folder = number if others in composed else config.hydra.sweep.subdir
-        out = Path(str(config.hydra.sweep.dir), str(folder))
-        own = OmegaConf.masked_copy(config, [key for key in config if key != "hydra"])
-        yield SweepJob(list(texts), resolved(own, start, out))
+            out = folder / str(number)
+        else:
+            config, out = _composed(master, list(texts), number)
+            # A value that is taken from Hydra's own keys may differ from job to job.
+            if plain and "hydra" not in str(OmegaConf.to_container(config)):
+                composed[others] = config, out.parent
+        yield SweepJob(list(texts), resolved(config, start, out))

@@ -118,6 +118,10 @@ class Step(Configurable):
     def _fit(self, x: Any, y: Tensor, weight: Tensor) -> None:
         """Learn from checked input. ``y`` is all zeros unless the step is `supervised`."""
 
+    def _was_cut_to_rank(self) -> bool:
+        """Whether a lack of rank set the size of the output, which all problems then share."""
+        return False
+
     def _transform(self, x: Any) -> Any:
         raise NotImplementedError
 

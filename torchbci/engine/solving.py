@@ -13,16 +13,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbci.core.pipeline import Pipeline, feed_for
 from torchbci.core.signals import info_of, with_info
+from torchbci.core.step import Step
 from torchbci.core.together import Fit, FitsTogether
 from torchbci.core.values import Value, cut
 from torchbci.engine import applying
 from torchbci.engine.axes import Axis
 from torchbci.engine.flow import Flow, with_leading_axes
-from torchbci.engine.memory import Block, default_budget, is_out_of_memory, slices
+from torchbci.engine.memory import Block, chunks, default_budget, is_out_of_memory, slices
+from torchbci.engine.nesting import nested
 from torchbci.engine.planning import Plan
 from torchbci.engine.problems import Problems, Receiver, Solved
 from torchbci.engine.tree import Node, grow
@@ -57,9 +59,16 @@ def solve(
     queue = Waiting() if waiting is None else waiting
     block = tuple(map(range, (*(len(axis.values) for axis in axes), *problems.shape)))
     flow, budget = Flow(with_leading_axes(x, len(block)), block), memory or default_budget(x.device)
-    _Solver(problems, receiver, queue).descend(grow(pipelines, axes), flow, int(budget))
+    roots = grow(pipelines, axes)
+    if axes:
+        roots = [nested(root, lambda: int(problems.y.max()) + 1) for root in roots]
+    _Solver(problems, receiver, queue).descend(roots, flow, int(budget))
     if waiting is None:
         queue.finish()
+
+
+def _was_cut_to_rank(step: nn.Module) -> bool:
+    return any(part._was_cut_to_rank() for part in step.modules() if isinstance(part, Step))
 
 
 def _as_moments(x: Value) -> Value:
@@ -131,10 +140,14 @@ class _Solver:
     def _do(self, plan: Plan, chunk: Block, budget: int) -> None:
         with self.receiver.watching(plan.node.names):
             out = self._fitted(plan, plan.flow.narrowed(chunk), budget)
-        if isinstance(out, Flow):
-            self._go_on(plan.node, out, budget)
-        else:
+        if not isinstance(out, Flow):
             out()
+        elif len(chunk[-1]) > 1 and _was_cut_to_rank(out.steps[-1].step):
+            # The batch has the least rank of its folds, which another fold's trials may have set.
+            for own in chunks(chunk, [len(chunk) - 1], 1):
+                self._do(plan, own, budget)
+        else:
+            self._go_on(plan.node, out, budget)
 
     def _fitted(self, plan: Plan, flow: Flow, budget: int) -> Flow | Callable[[], None]:
         """The step's output, or for a fit that is to wait, the call that adds it to the others."""

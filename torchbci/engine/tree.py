@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from torch import nn
 
@@ -14,6 +15,9 @@ from torchbci.core.values import Value
 from torchbci.core.walk import is_batchable, is_sequential
 from torchbci.engine.axes import Axis, alternatives
 from torchbci.modules.temporal import Crop
+
+# The engine fits only copies, so a step that it meets again, for the next subject, is unchanged.
+_identities: WeakKeyDictionary[nn.Module, str] = WeakKeyDictionary()
 
 
 @dataclass
@@ -45,6 +49,12 @@ class Node:
         self.supervised = any(traits_of(form).supervised for form in self.forms)
 
 
+def _identity(step: nn.Module) -> str:
+    if step not in _identities:
+        _identities[step] = fingerprint(step)
+    return _identities[step]
+
+
 def grow(pipelines: Mapping[Any, Pipeline], axes: Sequence[Axis] = ()) -> list[Node]:
     """The first steps. A step is shared only where it is fed alike, so sharing changes nothing."""
     roots: dict[Hashable, Node] = {}
@@ -55,7 +65,7 @@ def grow(pipelines: Mapping[Any, Pipeline], axes: Sequence[Axis] = ()) -> list[N
         level = roots
         for index, (step_name, step) in enumerate(pipeline.settings().items()):
             own = {at: axis for at, axis in enumerate(axes) if axis.step == step_name}
-            identity = fingerprint(step) if len(pipelines) > 1 else ""
+            identity = _identity(step) if len(pipelines) > 1 else ""
             here, later = onwards[index : index + 2]
             crops = all(isinstance(form, Crop) and form.batchable for form in forms[index])
             suffice = crops and later.second_order and not later.needs_signals

@@ -7,7 +7,7 @@ signals of a pool of subjects are never filtered, or on the device, all at once.
 import warnings
 from collections.abc import Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import Any
@@ -20,6 +20,7 @@ from torchbci.core.pipeline import Pipeline
 from torchbci.core.runs import Runs
 from torchbci.core.signals import info_of, with_info
 from torchbci.core.step import Step
+from torchbci.core.traits import chain_of
 from torchbci.core.values import Value, byte_size, map_tensors, select_trials
 from torchbci.core.walk import is_batchable
 from torchbci.data.pooling import joined_runs
@@ -85,7 +86,17 @@ class Route:
 
     def whole(self, rest: list[nn.Module]) -> Pipeline:
         """The fitted pipeline, from the fitted steps of `rest`."""
-        return Pipeline(**dict(zip(self.model.settings(), [*self.first, *rest], strict=True)))
+        # A view, since the steps need not be checked again for every fold.
+        model, steps = self.model._view(), [*self.first, *rest]
+        vars(model)["_modules"] = dict(zip(self.model.settings(), steps, strict=True))
+        model._adopt(chain_of(steps))
+        return model
+
+    def anew(self) -> "Route":
+        """The same route for another subject."""
+        route = copy(self)
+        route.notices = list(self.notices)
+        return route
 
 
 def _moved(x: Value, device: torch.device) -> Value:

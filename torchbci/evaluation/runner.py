@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -67,6 +67,7 @@ class _Batch:
         self.open: deque[tuple[Job, str, SubjectWork | Exception | None]] = deque()
         self._device: torch.device | None = None
         self._prepared: dict[str, tuple[Prepared, dict[Job, str | Exception]]] = {}
+        self._routes: dict[Hashable, tuple[dict[RouteKey, Route], str]] = {}
         self._tables_written = time.monotonic()
 
     def start(self, subject: str) -> None:
@@ -133,14 +134,21 @@ class _Batch:
             built: dict[Job, str | Exception] = {}
             for job in (job for job in self.jobs if job.total):
                 try:
-                    own, built[job] = _routes(job.study, gathered.trials)
-                    routes |= own
+                    own, built[job] = self._routes_for(job, gathered.trials)
+                    copies = {route: route.anew() for route in own.values()}
+                    routes |= {key: copies[route] for key, route in own.items()}
                 except Exception as error:
                     raise_if_fatal(error)
                     built[job] = error
             prepared = Prepared(routes, gathered.trials, self._device_for(routes))
             self._prepared[gathered.digest] = prepared, built
         return self._prepared[gathered.digest]
+
+    def _routes_for(self, job: Job, trials: Trials) -> tuple[dict[RouteKey, Route], str]:
+        """Subjects with the same channels, rate and classes get the same pipelines."""
+        if (key := (job, trials.info, tuple(trials.classes))) not in self._routes:
+            self._routes[key] = _routes(job.study, trials)
+        return self._routes[key]
 
     def _device_for(self, routes: dict[RouteKey, Route]) -> torch.device:
         if self._device is None:

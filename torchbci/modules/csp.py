@@ -60,6 +60,7 @@ class CSP(SpatialFilter):
     supervised = second_order = True
     batchable = True
     eigenvalues: Tensor
+    _was_cut = False
 
     def __init__(
         self,
@@ -98,6 +99,7 @@ class CSP(SpatialFilter):
                 f"CSP was asked for {count} filters, but the signal has rank {rank} "
                 f"({moments.shape[-1]} channels). Lower n_filters or set allow_fewer=True."
             )
+        self._was_cut = rank < min(count, moments.shape[-1])
         count = count if count <= rank else self._most_filters(rank)
         if member.shape[-2] == 2:
             solution = two_class_filters(covariances, count, self.order)
@@ -107,6 +109,9 @@ class CSP(SpatialFilter):
             solution = one_vs_rest_filters(covariances, count, self.order)
         filters, patterns, eigenvalues = solution
         self._store_all(moments.dtype, filters, patterns, covariances.total, eigenvalues)
+
+    def _was_cut_to_rank(self) -> bool:
+        return self._was_cut
 
     def _initialize(self, channels: int) -> None:  # type: ignore[override]
         self._start_at_random((), channels)

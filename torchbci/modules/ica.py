@@ -82,6 +82,12 @@ class ICA(SpatialFilter):
         self.learn_from, self.max_iter, self.tol = learn_from, max_iter, tol
         self.uses_rest = self.continuous = learn_from == "rest"
 
+    def _was_cut_to_rank(self) -> bool:
+        if self.filters is None:
+            return False
+        count, channels = self.filters.shape[-2:]
+        return count < min(self.n_components or channels, channels)
+
     @no_derivatives()
     def _fit(self, x: Tensor, y: Tensor, weight: Tensor) -> None:
         moments = Moments.of_signals(x)

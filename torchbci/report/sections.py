@@ -20,11 +20,13 @@ from torchbci.report import (
     score_figures,
     score_tables,
     source_figures,
+    sweep_figures,
     training_figures,
     updating,
 )
 from torchbci.report.canvas import COLORS, NothingToDrawError
 from torchbci.results.merged import Results
+from torchbci.results.seeds import seed_table
 
 Part = Callable[[Results], Figure | pd.DataFrame | Mapping[str, pd.DataFrame]]
 
@@ -52,6 +54,19 @@ SECTIONS = [
         "Bits a minute is Wolpaw's information transfer rate, with no pause between decisions. "
         "Above chance counts the subjects who pass the verdict's test.",
         [_ranking_of_many, score_tables.pipeline_table, score_tables.breakdown_tables],
+    ),
+    Section(
+        "The sweep",
+        "Held-out accuracy against each setting, as a mean over subjects. A grey dot is one point "
+        "of the grid, and blue is their mean. Dashed: the chosen row, where each fold picks its "
+        "setting on its training trials alone.",
+        [sweep_figures.sweep_scores, sweep_figures.sweep_table],
+    ),
+    Section(
+        "Seeds",
+        "Each seed's accuracy is a mean over subjects. All other tables and tests average a "
+        "subject's seeds first, so that seeds never count as more subjects.",
+        [seed_table],
     ),
     Section(
         "As it would run live",
