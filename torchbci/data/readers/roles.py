@@ -35,6 +35,7 @@ _NOT_EEG = (MARKER_NAME, TIME_NAME, COUNTER_NAME, STATE_NAME, _OTHER_NAME, _MOVE
 # Electrodes beyond the 10-05 system, such as CB1, C3' and LM.
 _ELECTRODE_LIKE = re.compile(r".*\d.*|[a-z]{1,3}z'?|[lr](m|pa|e)|ref|nas")
 _SAMPLES_JUDGED = 20_000
+_STRETCHES, _STRETCH = 32, 32
 # From one sample to the next, EEG moves by this much in microvolts, or in volts.
 _EEG_STEPS = ((0.3, 3000.0), (3e-7, 3e-4))
 
@@ -67,8 +68,19 @@ def is_counter(row: np.ndarray) -> bool:
     return bool((usual := np.median(moves)) > 0 and (moves == usual).mean() > 0.8)
 
 
+def _is_plainly_voltage(row: np.ndarray) -> bool:
+    """Whether some short stretches, spread over a long channel, all go up and down at random."""
+    if len(row) < _STRETCHES * _STRETCH * 4:
+        return False
+    starts = np.linspace(0, len(row) - _STRETCH, _STRETCHES).astype(int)
+    steps = np.diff(row[starts[:, None] + np.arange(_STRETCH)].astype(float))
+    return bool(min((steps > 0).mean(), (steps < 0).mean(), (np.diff(steps) != 0).mean() / 2) > 0.3)
+
+
 def is_bookkeeping(row: np.ndarray) -> bool:
     """Whether a channel varies like a marker, a counter or a clock, and not like a voltage."""
+    if _is_plainly_voltage(row):
+        return False
     finite = np.isfinite(row)
     steps = np.diff(row[finite].astype(float, copy=False))
     if finite.any() and finite.mean() < 0.1:
