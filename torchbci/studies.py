@@ -15,6 +15,7 @@ import torch
 from torchbci.errors import InputError
 from torchbci.evaluation.analyses import check_analyses
 from torchbci.evaluation.job import Job, Outcome
+from torchbci.evaluation.notices import Notices
 from torchbci.evaluation.online import with_rest
 from torchbci.evaluation.protocols import Protocol
 from torchbci.evaluation.runner import run_jobs
@@ -30,13 +31,6 @@ _MOST_OPEN_FOLDERS = 200
 
 class AllFailedError(InputError):
     """No subject of a study has results."""
-
-
-def _warn_of(outcome: Outcome) -> None:
-    if outcome.error is not None:
-        warnings.warn(f"Subject {outcome.subject} failed: {outcome.error}", stacklevel=2)
-    for remark in outcome.remarks:
-        warnings.warn(f"Subject {outcome.subject}: {remark}", stacklevel=2)
 
 
 def evaluate(
@@ -127,7 +121,16 @@ def evaluate(
         (2, 2)
     """
     study = plan(dict(locals()))
-    [outcome] = run_studies([study], lambda study, told: (on_subject or _warn_of)(told), progress)
+    notices = Notices()
+
+    def note(told: Outcome) -> None:
+        if told.error is not None:
+            warnings.warn(f"Subject {told.subject} failed: {told.error}", stacklevel=2)
+        notices.add(told.subject, told.remarks)
+
+    [outcome] = run_studies([study], lambda study, told: (on_subject or note)(told), progress)
+    for line in notices.lines():
+        warnings.warn(line, stacklevel=2)
     if isinstance(outcome, Exception):
         raise outcome
     return outcome

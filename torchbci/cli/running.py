@@ -11,6 +11,7 @@ from torchbci.cli.main import describe_error
 from torchbci.cli.summary import print_outcome, printing_news
 from torchbci.errors import InputError, check_choice
 from torchbci.evaluation.job import Outcome
+from torchbci.evaluation.notices import Notices
 from torchbci.evaluation.study import Study
 from torchbci.results.merged import Results
 from torchbci.results.settings import named_recipes
@@ -50,13 +51,15 @@ def run_jobs(
     # By job and cause, the subjects that failed; none where the job failed as a whole.
     failed: dict[tuple[int, str], list[str]] = {}
     told: set[tuple[Any, ...]] = set()
+    notices = Notices()
 
     def on_subject(study: Study, outcome: Outcome) -> None:
         # The jobs of a batch have mostly the same to say of a subject.
-        news = study.batch, outcome.subject, outcome.resumed, bool(outcome.error), *outcome.remarks
+        news = study.batch, outcome.subject, outcome.resumed, bool(outcome.error)
         if news not in told:
             told.add(news)
             print_outcome(outcome)
+        notices.add(outcome.subject, outcome.remarks)
         if outcome.error is not None:
             cause = describe_error(outcome.error)
             failed.setdefault((studies[study], cause), []).append(outcome.subject)
@@ -67,8 +70,11 @@ def run_jobs(
         except InputError as error:
             failed[number, str(error)] = []
     results: list[Results | None] = [None] * len(jobs)
-    with printing_news():
-        outcomes = run_studies([*studies], on_subject, jobs[0][1].get("progress"))
+    try:
+        with printing_news():
+            outcomes = run_studies([*studies], on_subject, jobs[0][1].get("progress"))
+    finally:
+        notices.print()
     for number, outcome in zip(studies.values(), outcomes, strict=True):
         if not isinstance(outcome, Exception):
             results[number] = outcome

@@ -57,8 +57,11 @@ class Notices:
     def add(self, subject: str, notices: Iterable[str]) -> None:
         """Note what there is to say about one subject."""
         self._subjects.append(subject)
-        for notice in dict.fromkeys(map(printable, notices)):
-            self._heard.setdefault(_COUNT.sub("#", notice), []).append((subject, notice))
+        for notice in map(printable, notices):
+            heard = self._heard.setdefault(_COUNT.sub("#", notice), [])
+            # The jobs of a sweep say the same of a subject, which must not add up.
+            if all(subject != other for other, _ in heard):
+                heard.append((subject, notice))
 
     def _whom(self, subjects: list[str]) -> str:
         if len(everyone := set(self._subjects)) == 1:

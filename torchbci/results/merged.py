@@ -299,6 +299,8 @@ class Results:
                         "n_sessions": len({trial["session"] for trial in record["trials"]}),
                         "dataset": record["dataset"],
                         "pipeline": pipeline,
+                        "samples_test": own["n_test"].mean(),
+                        "n_classes": len(record["tasks"][task]),
                     }
                 )
         return pd.DataFrame(rows)

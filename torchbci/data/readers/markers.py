@@ -51,9 +51,9 @@ def changes(values: np.ndarray) -> list[tuple[int, str]]:
         if not code and stop - start == 1:
             # One empty cell does not end a label that stands on every sample.
             continue
-        if code and code_key(code) != previous:
+        if (key := code_key(code)) != previous and code:
             found.append((int(start), code))
-        previous = code_key(code)
+        previous = key
     return found
 
 
