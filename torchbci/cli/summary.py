@@ -76,7 +76,7 @@ def printing_news() -> Iterator[None]:
 
 
 def print_outcome(outcome: Outcome) -> None:
-    """Say that a subject is done, and what its user should know."""
+    """Say that a subject is done."""
     if outcome.error is not None:
         print(f"Subject {outcome.subject}: failed", file=sys.stderr)
         return
@@ -84,8 +84,6 @@ def print_outcome(outcome: Outcome) -> None:
     state = "kept from an earlier run" if outcome.resumed else "done"
     sizes = f"{len(record['trials'])} trials, {len(record['channels'])} channels"
     print(f"Subject {outcome.subject}: {sizes}, {record['sfreq']:g} Hz, {state}", flush=True)
-    for remark in outcome.remarks:
-        print(f"  {remark}")
 
 
 def print_summary(results: Results, config: Mapping[str, Any]) -> None:
