@@ -12,7 +12,7 @@ START = 5000.0
 UNIX = 1.8e9
 
 
-def sent(signal, sfreq=100, size=2, stamping="true", jitter=0.0, lost=(), clock=0.0, start=START):
+def sent(signal, sfreq=100, size=10, stamping="true", jitter=0.0, lost=(), clock=0.0, start=START):
     """Chunks (arrival, samples, stamps) of ``size`` samples, each up to ``jitter`` seconds late.
 
     A stamp is its sample's "true" time, or the time of "sending", or that time for a chunk's last

@@ -14,6 +14,7 @@ from tests.helpers import noise_recording
 from tests.live.decoders import MODELS, WINDOW, decoder, planted_run
 from tests.live.network import Network, Stream, markers, sent
 from torchbci.cli.main import main
+from torchbci.decoding.memory import capacity
 from torchbci.live.learning import cue_codes
 from torchbci.live.updater import Updater
 
@@ -104,11 +105,9 @@ def test_an_hour_of_recording_and_learning_keeps_memory_level(live):
     run = noise_recording(channels=names)
     trials = tb.data.make_trials([run], WINDOW)
     tb.Decoder.of(MODELS["zero_phase"]().fit(trials.signals(), trials.y), trials).save("model")
-    seconds, sizes = sent(run.signal, size=100), {}
+    once, sizes = sent(run.signal, size=250), {}
     chunks = [
-        (at + offset, x, stamps + offset)
-        for offset in range(0, 3600, 50)
-        for at, x, stamps in seconds
+        (at + offset, x, stamps + offset) for offset in range(0, 3600, 50) for at, x, stamps in once
     ]
 
     def measure(now):
@@ -117,9 +116,9 @@ def test_an_hour_of_recording_and_learning_keeps_memory_level(live):
             sizes[minute] = [psutil.Process(pid).memory_info().rss / 2**20 for pid in pids]
 
     cues = [(at, ("left", "right")[at // 5 % 2]) for at in range(5, 3595, 5)]
-    settings = "every=2", "update=20", "record=true"
+    settings = "every=5", "update=40", "record=true"
     log = live(Stream(chunks, labels=names), cues, *settings, on_time=measure)
-    assert log.index[-1] == 3600 and len(tb.load("model_live1").memory) == 160
+    assert log.index[-1] == 3600 and len(tb.load("model_live1").memory) == capacity(64)
     early, late = (np.median([sizes[m] for m in range(at, at + 10)], 0) for at in (20, 50))
     print(f"MB in the session and in the process that learns: {early}, and then {late}")
     # Keeping the samples of that half hour would take 44 MB.

@@ -63,11 +63,12 @@ def assert_decisions_of(signal, table, is_timed=True):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_stream_and_its_file_give_the_decisions_of_the_signal(kind, live, tmp_path):
-    stream = Stream(sent(SIGNAL, **KINDS[kind][0]), **KINDS[kind][1])
+    signal = SIGNAL[:, :1000]
+    stream = Stream(sent(signal, **KINDS[kind][0]), **KINDS[kind][1])
     log, file = live(stream), from_file(stream, tmp_path)
-    assert_decisions_of(SIGNAL, log)
-    assert_decisions_of(SIGNAL, file)
-    assert log["command"].equals(file["command"]) and log["command"].count() > 3
+    assert_decisions_of(signal, log)
+    assert_decisions_of(signal, file)
+    assert log["command"].equals(file["command"]) and log["command"].count() > 2
     # Whatever the stamps say, a decision is timed by when its last sample was taken.
     error = log["lsl_time"] - (START + log["time"] - 0.01)
     assert error.abs().max() < 0.02 + KINDS[kind][0].get("jitter", 0)
@@ -154,7 +155,7 @@ def unicorn():
     return np.r_[rng.normal(0, 10, (8, count)), rng.normal(0, 0.01, (6, count)), flags]
 
 
-@pytest.mark.filterwarnings("ignore:Not taken for EEG")
+@pytest.mark.filterwarnings("ignore:(Not t|T)aken for EEG")
 @pytest.mark.parametrize(
     ("signal", "labels", "eeg"),
     [

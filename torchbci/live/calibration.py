@@ -20,6 +20,8 @@ PAUSE_MARKER = "pause"
 # A pause is up to this share longer than asked, so that a cue cannot be foreseen.
 _PAUSE_SPREAD = 0.5
 _FIRST_PAUSE = 3.0
+# Judging a stream can take nearly this many seconds.
+_LEAST_PATIENCE = 10.0
 _ARROWS = {"left": "<<<  {}", "right": "{}  >>>"}
 _WIDTH = 60
 
@@ -41,7 +43,7 @@ class Calibration:
         self._blocks = self._watched()
 
     def _watched(self) -> Iterator[Block]:
-        for block in self.source.blocks(patience=self.source.wait):
+        for block in self.source.blocks(patience=max(self.source.wait, _LEAST_PATIENCE)):
             if not block.start:
                 layout, names = block.layout, block.layout.names("eeg")
                 if not names:

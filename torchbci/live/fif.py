@@ -96,7 +96,7 @@ class GrowingFif:
         self._samples_at = self._end_at + len(end)
         start = _edge(FIFF.FIFF_BLOCK_START, FIFF.FIFFB_RAW_DATA)
         self._opening = header + _link(self._samples_at) + end + start
-        self._size = self._samples_link = 0
+        self._size, self._samples_link = len(self._opening), 0
         # The position and the room of the annotations in use, and of those before them.
         self._slots = [(0, 0), (0, 0)]
 
@@ -109,13 +109,12 @@ class GrowingFif:
         """Add samples (channels, times)."""
         content = np.asarray(volts.T, ">f4").tobytes()
         tag = _tag(FIFF.FIFF_DATA_BUFFER, FIFF.FIFFT_FLOAT, content, self._end_at)
+        at = self._reserved(len(tag))
         if self.samples:
-            at = self._size
             self._link_in(tag, at, self._samples_link)
         else:
-            at = len(self._opening)
             write_atomically(self.path, self._opening + tag)
-        self._size, self._samples_link = at + len(tag), at + _TAG.size - _LINK.size
+        self._samples_link = at + _TAG.size - _LINK.size
         self.samples += volts.shape[1]
 
     def annotate(self, annotations: Sequence[Annotation]) -> None:
@@ -123,9 +122,14 @@ class GrowingFif:
         content = _annotation_block(annotations) + _link(self._samples_at)
         at, room = self._slots[1]
         if len(content) > room:
-            at, room = self._size, 2 * len(content)
+            at, room = self._reserved(2 * len(content)), 2 * len(content)
         self._link_in(content.ljust(room, b"\0"), at, self._annotations_link)
-        self._size, self._slots = max(self._size, at + room), [(at, room), self._slots[0]]
+        self._slots = [(at, room), self._slots[0]]
+
+    def _reserved(self, size: int) -> int:
+        """Room at the end. It is taken before it is written, so that Ctrl-C cannot free it."""
+        self._size += size
+        return self._size - size
 
     def _link_in(self, content: bytes, at: int, link: int) -> None:
         with writing(self.path), self.path.open("r+b") as file:

@@ -7,7 +7,7 @@ import shutil
 import signal
 import warnings
 from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import replace
 from itertools import count
@@ -19,6 +19,9 @@ import torch
 from torchbci.data.recording import Recording
 from torchbci.decoding.decoder import Decoder, load
 from torchbci.storage import writing
+
+# In seconds. A command has three to end after Ctrl-C.
+_LAST_WAIT = 1.5
 
 
 class Update(NamedTuple):
@@ -128,7 +131,9 @@ class Updater:
         return update
 
     def close(self) -> None:
-        """End the process. An update that is still running is lost."""
+        """End the process. An update that is not done within a moment is lost."""
+        if self._running is not None:
+            wait([self._running], _LAST_WAIT)
         self._process.kill()
         self._process.join()
         self._messenger.shutdown()

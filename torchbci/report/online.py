@@ -88,7 +88,7 @@ def trade_figure(results: Results) -> Figure:
             ax.plot(x, y, color=color, marker=marker, markersize=4, label=f"smooth={smooth:g}")
         for threshold, row in trade.loc[0.0].iloc[::2].iterrows():
             place = row["false_per_minute"], row["detected"]
-            ax.annotate(f"{threshold:g}", place, (4, -10), textcoords="offset points", fontsize=8)
+            ax.annotate(f"{threshold:g}", place, (-18, 5), textcoords="offset points", fontsize=8)
         ax.axvline(BEARABLE, color="0.3", linestyle=":", linewidth=1)
         ax.set(
             xlabel=_HEADINGS["false_per_minute"], ylabel=_HEADINGS["detected"], ylim=(-0.06, 1.03)
