@@ -152,7 +152,7 @@ def test_an_override_of_passes_on_reaches_later_steps_and_the_patterns():
     assert_close(model[:3](trials.signals()), tb.BandPass(8, 25, trials.sfreq / 2)(rows))
 
     mirrored = tb.Pipeline(HalveAndMirror(), tb.CSP(2)).fit(trials.signals(), trials.y)
-    ((_, shown),) = spatial_patterns(mirrored, trials.channels)
+    (shown,) = spatial_patterns(mirrored, trials.channels)
     assert shown["channels"] == list(trials.channels)[::-1]
 
 

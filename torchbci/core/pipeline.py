@@ -134,7 +134,7 @@ class Pipeline(Step):
             given = chain_of(steps[:index]).gives
             # A step that takes any kind, as a network does, must know which, to find the trials.
             if given is not None and hasattr(step, "_expect"):
-                step._expect(given)  # type: ignore[operator]
+                step._expect(given)
             if isinstance(step, Step) and given is not None and given not in step.takes:
                 raise InputError(f"Step {name!r} takes {step.takes[0]}, but is given {given}.")
 

@@ -12,7 +12,7 @@ from torchbci.evaluation.protocols import Protocol, Split
 
 # All other people's trials together count as this many of the test subject's own.
 _WORTH_OF_OTHERS = 40
-# It starts the names of the subjects of another data set, which only train.
+# The prefix of the subjects from another data set, which are used for training only.
 TRAINING = "train:"
 
 
@@ -45,7 +45,7 @@ class _OtherPeople(Protocol):
             return split
         own = trials.table["subject"].to_numpy()[split.train] == subject
         weight = np.where(own, max((~own).sum() / _WORTH_OF_OTHERS, 1), 1)
-        # A mean of one leaves a penalty, such as a regression's C, the strength that it had.
+        # Scale the weights to mean 1, so that a penalty such as C keeps its meaning.
         return split._replace(weight=weight / weight.mean(), calibration=own)
 
 

@@ -120,7 +120,7 @@ class Job:
         ``identity`` is the `Study.fingerprint` of its models.
         """
         subject, study = tasks[0].subject, self.study
-        # Parts of other data, settings or code must not be taken up.
+        # Saved parts must not be reused if the data, the settings or the code have changed.
         ignored = {*CIRCUMSTANCES, *QUESTIONS, "data"} - {"online"}
         settings = {key: value for key, value in study.config.items() if key not in ignored}
         digest = digest_of(gathered.digest, settings, identity, torchbci.__version__)
@@ -146,7 +146,7 @@ class Job:
             self.folder.log(
                 f"Subject {subject} failed:\n{''.join(traceback.format_exception(error))}"
             )
-            # The frames would keep the subject's signals in memory.
+            # Clear the traceback's frames, or they would keep the subject's signals in memory.
             traceback.clear_frames(error.__traceback__)
         elif record is not None:
             self.folder.add(record)

@@ -31,5 +31,5 @@ class Journal:
             self._file.parent.mkdir(parents=True, exist_ok=True)
             with self._file.open("a", encoding="ascii") as file:
                 file.write(f"\n{line}")
-        # Read back, a part is the same whether or not the run was resumed.
+        # Keep the part as read back from JSON, so that a resumed run gives the same result.
         self._parts[json.dumps(key)] = json.loads(line)[1]

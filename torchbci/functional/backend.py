@@ -69,7 +69,7 @@ def path_on(device: torch.device) -> AbstractContextManager[None]:
 
 def is_recording() -> bool:
     """Whether this call is being recorded as a graph, to be replayed on other input."""
-    # Dynamo takes the first test for a constant, and never meets the others.
+    # Keep is_compiling first: Dynamo treats it as constant, and skips what it cannot trace.
     return torch.compiler.is_compiling() or torch.jit.is_tracing() or _internals.is_making_fx()
 
 

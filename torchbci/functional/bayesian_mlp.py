@@ -18,7 +18,7 @@ from torchbci.functional.padding import pad
 from torchbci.functional.ridge import signed_targets
 
 _LARGEST_DAMPING = 1e10
-# Judged before the network has learned anything, the evidence would shrink every weight to zero.
+# Steps before the regularisation is first re-estimated. Any sooner, all weights shrink to zero.
 _WARM_UP_STEPS = 20
 
 

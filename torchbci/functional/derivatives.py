@@ -30,7 +30,7 @@ def pull_back(function: Callable[..., Any], grads: Any, *inputs: Tensor) -> Grad
     """The gradients of ``inputs``, given those of the function's outputs, by running it again."""
     create_graph = torch.is_grad_enabled()
     with torch.enable_grad():
-        # Through aliases, an input that was computed from another does not count twice.
+        # Use aliases, so that an input that was computed from another is not counted twice.
         aliases = [x.view_as(x) for x in inputs]
         outputs = function(*aliases)
     pairs = [(outputs, grads)] if isinstance(outputs, Tensor) else zip(outputs, grads, strict=True)

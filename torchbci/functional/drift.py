@@ -28,7 +28,7 @@ def running_means(x: Tensor, level: Level, memory: float, weight: float) -> tupl
     (mean, variance, count), means = level, []
     for trial in x.split(1, -2):
         count = max(min(count + weight, memory), weight)
-        # The root of a constant feature's variance would have no derivative.
+        # Clamp the variance: for a constant feature, the square root has no derivative at zero.
         limit = _LONGEST_STEP * variance.clamp_min(torch.finfo(x.dtype).tiny).sqrt()
         step, rate = (trial - mean).clamp(-limit, limit), weight and weight / count
         mean, variance = mean + rate * step, variance + rate * (step.square() - variance)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-# Above this many channels, an eighth of them goes at a time.
+# Above this many channels, each round drops an eighth of them.
 _ONE_BY_ONE = 32
 
 

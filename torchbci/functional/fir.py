@@ -59,7 +59,7 @@ def _fast_length(least: int) -> int:
 
 def _convolve(x: Tensor, taps: Tensor, twice: bool) -> Tensor:
     """Circular convolution of a fast length; ``twice`` adds the backward pass."""
-    # With the length as a plain number in a shape, a trace refuses signals of another.
+    # Use the length as a Python int, so that a traced graph raises for any other length.
     times = int(x.shape[-1])
     size, x = _fast_length(times), x.unflatten(-1, (times,))
     response = torch.fft.rfft(precise_like(taps, x), size)

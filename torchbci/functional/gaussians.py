@@ -71,7 +71,7 @@ def initial_components(x: Tensor, member: Tensor, components: int) -> Tensor:
     axis = orient(eigh(_moments(x, member.unsqueeze(-2))[1])[1][..., 0, :, -1])
     order = (axis @ x.mT).argsort(dim=-1, stable=True)
     share = shares(member).expand_as(order).gather(-1, order)
-    # The small offset decides for a trial that lies exactly on a cut.
+    # The small offset keeps rounding from deciding where a trial exactly on a boundary goes.
     part = ((share.cumsum(-1) - share / 2) * components + 1e-4).long().clamp_max(components - 1)
     part = torch.empty_like(part).scatter_(-1, order, part)
     return (part.unsqueeze(-2) == torch.arange(components, device=x.device)[:, None]).to(x.dtype)

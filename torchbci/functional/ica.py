@@ -113,7 +113,8 @@ def _descend_rotations(white: White, start: Tensor, max_iter: int, tol: float) -
         better = _inner(sign, new_tails - tails)[..., 0, 0] <= rounding
         newest = torch.stack([move, new_gradient - gradient], -3).unsqueeze(-4)
         longer = torch.cat([history[..., 1:, :, :, :], newest], -4)
-        # The history misleads once a source changes its kind of tail, or steps keep failing.
+        # Drop the history once a source switches between sub- and super-Gaussian, or steps keep
+        # failing.
         holds = (new_sign == sign).all(-2, keepdim=True)[..., None, None]
         accepted = (*trial, longer * holds, torch.ones_like(step))
         rejected = (*state[:5], history * (step > 0.1)[..., None, None], step / 2)

@@ -165,7 +165,7 @@ def _reach(sos: Tensor) -> Tensor:
 
 def _dc_gain(sos: Tensor) -> Tensor:
     gains = (sos[..., :3].sum(-1, keepdim=True) / sos[..., 3:].sum(-1, keepdim=True)).unbind(-2)
-    # The derivatives of torch.prod at zero, a band-pass's gain, need a look at the values.
+    # Avoid torch.prod: its derivative at zero, a band-pass's gain, branches on the values.
     return math.prod(gains[1:], start=gains[0])
 
 

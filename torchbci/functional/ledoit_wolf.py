@@ -7,7 +7,7 @@ from torchbci.errors import InputError
 from torchbci.functional.linalg import trace
 from torchbci.functional.precision import precise, safe_divide
 
-# As MNE and as pyRiemann call it.
+# MNE's name for it, and pyRiemann's.
 LEDOIT_WOLF = ("ledoit_wolf", "lwf")
 
 

@@ -29,7 +29,7 @@ _SHORTEST_BLOCK, _LONGEST_BLOCK, _SYSTEM_ENTRIES = 32, 256, 2**23
 # A backward pass keeps the weights between stretches of this many blocks. It recomputes one
 # stretch at a time, of as many filters as fit into this many bytes.
 _STRETCH, _BUDGET = 16, 2**28
-# A working canceller's output is of the order of its input.
+# A canceller whose output is far larger than its input has diverged.
 _DIVERGED = 1e4
 
 
@@ -202,7 +202,7 @@ def adapt(
     state = FilterState(weights, signal[..., x.shape[-1] :], state.peak.maximum(peak))
     stable = _peak(out) <= _DIVERGED * state.peak
     if not checked:
-        # Nothing can be reported from here, so what diverged must not pass for a result.
+        # No error can be raised under a transform, so mark diverged filters with NaN.
         return out.where(stable[..., None, None], torch.nan).to(result_dtype(x)), state, []
     diverged = [] if stable.all() else step.expand_as(stable)[~stable].unique().tolist()
     return out.to(result_dtype(x)), state, diverged

@@ -90,7 +90,7 @@ class BlockFilter:
     """Second-order sections ``sos``, float64 on the CPU, prepared for signals like ``x``."""
 
     def __init__(self, sos: Tensor, x: Tensor) -> None:
-        # As plain numbers, these make a trace refuse signals of another length.
+        # Use Python ints, so that a traced graph raises for signals of any other length.
         self.times = int(x.shape[-1])
         self.count = -(-self.times // _BLOCK)
         leaps = (self.count - 1).bit_length()

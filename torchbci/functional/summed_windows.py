@@ -103,7 +103,7 @@ def summed_windows(
     x: Tensor, cuts: Tensor, edges: Tensor, stored: Callable[[Tensor], Moments]
 ) -> SummedWindows:
     """Of the windows ``edges (..., 2)`` in ``x (trials, C, times)``, which all lie on cuts."""
-    # Measured from a robust level, an offset never reaches the squares.
+    # Subtract a median level first, so that a large offset costs no precision in the squares.
     levels = x[..., cuts[:-1]].median(-1).values.double()
     scatters, sums = map(
         torch.from_numpy, cpu.windows.block_sums(*map(to_array, (x, levels, cuts)))

@@ -14,7 +14,7 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     lengths = a.square().sum(-1).unsqueeze(-1) + b.square().sum(-1).unsqueeze(-2)
     distances = lengths.sub_(a @ b.mT, alpha=2)
     if needs_derivative(a, b):
-        # Only the rounding error goes: a clamp would lose the second derivative at equal points.
+        # Remove negative rounding errors. A clamp would lose the second derivative at equal points.
         return distances - distances.detach().clamp_max(0)
     return distances.clamp_min_(0)
 

@@ -37,7 +37,7 @@ def mix_matrices(share: Tensor, matrices: Tensor) -> Tensor:
 
 def weighted_mean(x: Tensor, weight: Tensor) -> Tensor:
     """Shape: x (..., trials, features), weight (..., trials) -> (..., 1, features)."""
-    # Matmul would copy x for each weight that shares it; einsum, to reorder its axes.
+    # matmul would copy x for each weight that shares it, and einsum would copy it to reorder axes.
     if all(
         own >= other
         for own, other in zip_longest(x.shape[-3::-1], weight.shape[-2::-1], fillvalue=1)

@@ -31,7 +31,7 @@ def _blocks(edges: Tensor) -> Tensor:
     cuts = edges.unique()
     lengths = cuts.diff()
     longest = -(-int(cuts[-1] - cuts[0]) // len(lengths))
-    # Edges that were rounded to samples differ by one, which is no reason for another block.
+    # Allow for edges that differ by one sample only because they were rounded.
     longest += longest // 8 + 1
     inner = cuts[:-1, None] + torch.arange(0, int(lengths.max()), longest, device="cpu")
     return torch.cat([inner[inner < cuts[1:, None]], cuts[-1:]])
@@ -77,7 +77,7 @@ def _stored(x: Tensor, cuts: Tensor, edges: Tensor) -> Moments:
     for first in range(0, x.shape[-3], size):
         own = (..., slice(first, first + size), slice(None))
         blocks = precise(x[*own, :][..., index].movedim(-2, -4).contiguous())
-        # Measured from a robust level, an offset never reaches the squares.
+        # Subtract a median level first, so that a large offset costs no precision in the squares.
         level = blocks[..., :1].detach().median(-4, keepdim=True).values
         blocks = (blocks - level).mul_(inside[:, None, None, :])
         offset = torch.einsum("...b,...btc->...tc", share, blocks.sum(-1))

@@ -12,7 +12,7 @@ Record = Mapping[str, Any]
 
 UNIT = ["dataset", "pipeline", "subject", "task"]
 SCORES = ["accuracy", "inner_accuracy"]
-# Far below the worth of one trial, and far above rounding in float32.
+# Scores this close are a tie: far less than one trial's share, but more than float32 rounding.
 _TIE = 1e-6
 
 

@@ -28,8 +28,7 @@ from torchbci.search.scoring import SCORERS
 from torchbci.search.splitting import checked_cv, inner_folds, is_for_all, numbered
 from torchbci.search.windows import OpenWindows
 
-# Scores this close are a tie. It is far less than one trial's share, and more than float32
-# rounding.
+# Scores this close are a tie: far less than one trial's share, but more than float32 rounding.
 _TIE = 1e-6
 
 

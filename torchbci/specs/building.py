@@ -83,7 +83,7 @@ def _pipeline(specs: dict[str, Any], context: Context, trust: Trust) -> Pipeline
 def _context_behind(step: nn.Module, context: Context) -> Context:
     info = from_plain(context)
     if not context.get("described") and not traits_of(step).uses_eog:
-        # The step was given the names of the EEG channels alone.
+        # The step was given only the EEG channels' names, so leave the EOG out here too.
         info = info._replace(eog=None)
     before, after = to_plain(info), to_plain(info_behind(step, info))
     changed = {name: value for name, value in after.items() if value != before.get(name)}
@@ -121,7 +121,7 @@ def _step(step_type: type[Step], settings: dict[str, Any], context: Context, tru
     left_open = set(step_type.reads) - {"eog"} if context.get("described") else set()
     names = [name for name in step_type.argument_names() if name not in left_open]
     given = {name: context[name] for name in names if name in context}
-    # The trainer makes its own parts, for each run anew.
+    # Leave the trainer's settings as specs: it builds its optimizer and callbacks for each run.
     if issubclass(step_type, Trained) and "trainer" in settings:
         given["trainer"] = settings.pop("trainer")
     if issubclass(step_type, Network) and "name" in settings:

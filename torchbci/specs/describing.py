@@ -22,7 +22,7 @@ from torchbci.training.base import Trained
 from torchbci.training.options import WATCHING
 from torchbci.training.parts import PART_KEYS, parts_of
 
-# A module that was built from a spec keeps it here.
+# The attribute in which a module that was built from a spec keeps that spec.
 ORIGIN = "_torchbci_spec"
 
 

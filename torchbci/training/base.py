@@ -77,7 +77,7 @@ class Trained(PerProblem):
     loss: Loss = staticmethod(direct_loss)
     relative_steps = False
     stratified = False
-    # These defaults serve steps that an earlier release pickled.
+    # Defaults for pickles from earlier releases, which lack these attributes.
     frozen: Sequence[str] = ()
     curves: Sequence[Curves] = ()
     _reports: Sequence[Callable[[dict[str, float]], None]] = ()

@@ -30,7 +30,7 @@ from torchbci.training.run import RandomStream
 from torchbci.training.samples import DOMAINS, Samples
 from torchbci.training.scaled import Form, InTraining, Scaled, restored
 
-# Pickles of earlier releases name these.
+# Pickles from earlier releases import these names from this module.
 _Scaled, _restored = Scaled, restored
 
 _KINDS = (Kind.SIGNALS, Kind.FEATURES, Kind.BANDS, Kind.COVARIANCES)

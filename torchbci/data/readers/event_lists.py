@@ -117,7 +117,7 @@ def _readings(
     values = values.astype(float)
     in_samples = ("in samples", (values - first_sample) / rate)
     if _IN_SAMPLES.search(name) and not (is_text or "time" in name):
-        # Numbers that merely count the events lie a sample apart.
+        # A column that only counts the events would put them one sample apart.
         if len(values) < 2 or np.nanmedian(np.diff(np.unique(values))) > 1:
             yield in_samples
         return

@@ -101,7 +101,8 @@ def _by_shape(*forms: Sequence[str]) -> Callable[[Table], Names]:
             return None
         for names in ([*index, *form] for form in forms if len(index) + len(form) == len(own)):
             if all(_ROLES[n](_values(table, k)) for k, n in enumerate(names) if n in _ROLES):
-                # Else these may as well be further EEG channels of some other program.
+                # Otherwise these columns could just as well be further EEG channels of another
+                # program.
                 spare = [k for k, name in enumerate(names) if name.startswith("Other")]
                 if 2 * sum(changes_rarely(_values(table, k)) for k in spare) >= len(spare):
                     return names

@@ -89,7 +89,7 @@ def time_frequency(task: Task) -> list[dict[str, Any]]:
 def _over_the_motor_cortex(trials: Trials) -> Trials:
     trials = replace(trials, runs=trials.signals().without_rest(), eog=())
     if len(trials.channels) >= _FEWEST_TO_AVERAGE:
-        # What all channels share hides the difference between the two sides.
+        # Use the average reference: a signal common to all channels hides left-right differences.
         trials = replace(trials, runs=AverageReference()(trials.runs))
     if found := at_sites(_MOTOR, trials.channels):
         return with_channels(trials, find_channels(found, trials.channels, "The recording"))

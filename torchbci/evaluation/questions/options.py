@@ -5,7 +5,7 @@ from typing import Any
 
 from torchbci.errors import InputError, check_choice, check_count
 
-# Their labels are held in memory all at once.
+# The labels of all permutations are held in memory at once.
 _MOST_PERMUTATIONS = 100_000
 
 

@@ -13,7 +13,7 @@ from torchbci.evaluation.protocols import Split
 from torchbci.evaluation.questions.refitting import mean_accuracy
 from torchbci.evaluation.task import Task
 
-# Far below the worth of one trial, and far above rounding.
+# Scores this close are a tie: far less than one trial's share, but more than rounding.
 _TIE = 1e-9
 
 
@@ -33,7 +33,7 @@ def strata(runs: np.ndarray, splits: Sequence[Split]) -> np.ndarray:
 
 def permuted_labels(y: Tensor, groups: np.ndarray, count: int, seed: int) -> Tensor:
     """The true labels, and then ``count`` permutations within the groups: (1 + count, trials)."""
-    # The stream differs from the one that shuffles folds with this seed.
+    # Use another random stream than the one that shuffles the folds with this seed.
     keys = np.random.default_rng([seed, len(y)]).random((count, len(y)))
     place = np.argsort(np.argsort(groups, kind="stable"))
     drawn = np.argsort(groups + keys, -1)[:, place]
