@@ -74,7 +74,8 @@ class Commands:
 
     def start(self) -> None:
         """Begin another run, whose times start anew."""
-        self._answer = self.standing = None
+        self._answer: str | None = None
+        self.standing: str | None = None
         self._began = self._issued = self._time = -math.inf
 
     def __call__(self, decision: Decision) -> str | None:

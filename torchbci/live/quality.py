@@ -39,5 +39,5 @@ class Quality:
         recording = Recording(came, self._sfreq, self._names, all_eeg(len(came)))
         found = suspect_channels(recording, came)
         self.faults = {name: why.replace("clipped", "saturated") for name, why in found.items()}
-        is_nan = zip(self._names, ~np.isfinite(came).all(1), strict=True)
-        self.faults |= {name: "NaN" for name, lacks in is_nan if lacks}
+        rows = zip(self._names, came, strict=True)
+        self.faults |= {name: "NaN" for name, row in rows if not np.isfinite(row).all()}
