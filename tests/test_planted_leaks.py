@@ -1,5 +1,7 @@
 """Each test that looks for a leak fails when that leak is planted. See also test_noise.py."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -7,16 +9,24 @@ import torch
 import torchbci as tb
 from tests.cli import test_experiments, test_train
 from tests.core import test_layers, test_weights_and_units
+from tests.data import test_overlaps
 from tests.data.readers import test_formats
-from tests.evaluation import test_evaluate, test_protocols, test_questions, test_updating
+from tests.engine import test_engine
+from tests.evaluation import (
+    test_evaluate,
+    test_online,
+    test_protocols,
+    test_questions,
+    test_updating,
+)
 from tests.leaks import assert_noticed, planting, training_on_test_trials
 from tests.modules import test_contract
 from tests.modules.cases import CASES
 from tests.search import test_grid_search
-from tests.training import test_pretraining, test_trained
+from tests.training import test_batches, test_pretraining, test_trained
 from torchbci.core import pipeline, step
 from torchbci.core.per_problem import PerProblem
-from torchbci.evaluation import protocols, updating
+from torchbci.evaluation import online, protocols, sweeping, updating
 from torchbci.evaluation.questions import curves
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -40,6 +50,15 @@ def channels_ranked_on_all_trials():
         return honest(trials, [split._replace(train=np.arange(len(trials))) for split in splits])
 
     return planting(curves, "_rankings", leaky)
+
+
+def choosing_on_test_trials(module):
+    """The inner folds of an outer fold hold its test trials too."""
+
+    def leaky(honest, task, split):
+        return honest(task, split._replace(train=np.union1d(split.train, split.test)))
+
+    return planting(module, "inner_splits", leaky)
 
 
 def statistics_updated_first():
@@ -93,6 +112,30 @@ LEAKS = {
         channels_ranked_on_all_trials,
         test_questions.test_the_chosen_channels_lie_over_the_hand_areas_and_ignore_test_labels,
     ),
+    "a sweep's choice": (
+        partial(choosing_on_test_trials, sweeping),
+        test_engine.test_a_folds_test_trials_never_change_its_choice,
+    ),
+    "the live setting": (
+        partial(choosing_on_test_trials, online),
+        test_online.test_the_recommended_setting_owes_nothing_to_the_test_trials,
+    ),
+    "a batch of folds": (
+        training_on_test_trials,
+        partial(test_engine.test_a_folds_test_trials_never_change_its_fit, "csp_lda"),
+    ),
+    "a step that declares nothing": (
+        training_on_test_trials,
+        partial(
+            test_engine.test_a_step_that_declares_nothing_never_meets_a_test_trial_in_fit,
+            tb.Step,
+            "folds",
+        ),
+    ),
+    "a batch of networks": (
+        weight_for_every_trial,
+        partial(test_batches.test_a_folds_test_trials_change_nothing_in_its_member, "grouped"),
+    ),
     "running statistics": (
         statistics_updated_first,
         test_layers.test_running_csp_hides_a_batchs_labels_from_it_and_passes_gradients,
@@ -116,6 +159,11 @@ def test_in_an_experiment_with_shuffled_labels(tmp_path, capsys):
     test = test_experiments.test_experiment_learns_and_with_shuffled_labels_does_not
     arguments = "rest_reference", [], 0.5, "feature x head", tmp_path, capsys
     assert_noticed(training_on_test_trials(), test, *arguments)
+
+
+def test_among_stored_windows(tmp_path):
+    test = test_overlaps.test_windows_of_noise_score_at_chance_with_a_doubt
+    assert_noticed(training_on_test_trials(), test, tmp_path)
 
 
 def test_in_early_stopping(monkeypatch):
