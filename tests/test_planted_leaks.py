@@ -26,6 +26,7 @@ from tests.search import test_grid_search
 from tests.training import test_batches, test_pretraining, test_trained
 from torchbci.core import pipeline, step
 from torchbci.core.per_problem import PerProblem
+from torchbci.data import overlaps
 from torchbci.evaluation import online, protocols, sweeping, updating
 from torchbci.evaluation.questions import curves
 
@@ -162,8 +163,9 @@ def test_in_an_experiment_with_shuffled_labels(tmp_path, capsys):
 
 
 def test_among_stored_windows(tmp_path):
+    each_alone = planting(overlaps, "_groups", lambda honest, trials, links: np.arange(len(trials)))
     test = test_overlaps.test_windows_of_noise_score_at_chance_with_a_doubt
-    assert_noticed(training_on_test_trials(), test, tmp_path)
+    assert_noticed(each_alone, test, tmp_path)
 
 
 def test_in_early_stopping(monkeypatch):

@@ -9,7 +9,7 @@ import pytest
 
 from tests.helpers import refusal
 from torchbci.cli.configuration import run_configured
-from torchbci.cli.values import value_of
+from torchbci.cli.hydra_values import value_of
 from torchbci.cli.words import tidied
 from torchbci.shell import command_text, shell_in_use
 

@@ -13,8 +13,8 @@ from typing import Any
 
 import yaml
 
+from torchbci.cli.hydra_values import for_hydra, with_typed_keys
 from torchbci.cli.keys import check_keys, check_settings
-from torchbci.cli.values import for_hydra, with_typed_keys
 from torchbci.errors import InputError, unknown
 from torchbci.text import decode
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchbci.cli.values import value_of
+from torchbci.cli.hydra_values import value_of
 from torchbci.errors import InputError, call_checked, check_choice
 from torchbci.shell import command_text
 from torchbci.text import printable
