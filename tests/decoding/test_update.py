@@ -12,7 +12,7 @@ import torchbci as tb
 from tests.data import writers as w
 from tests.helpers import noise_recording, refusal, train
 from torchbci.cli.main import main
-from torchbci.decoding.memory import capacity, remembered
+from torchbci.decoding.kept_trials import capacity, remembered
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SHORT = {"max_epochs": 2, "calibration_epochs": 4}

@@ -82,7 +82,7 @@ def test_an_update_through_a_saved_decoder_equals_the_protocols(
     name, protocol, trials, tmp_path, monkeypatch
 ):
     # With so little room, the oldest trials are forgotten on the way.
-    monkeypatch.setattr("torchbci.decoding.memory._MOST", 24)
+    monkeypatch.setattr("torchbci.decoding.kept_trials._MOST", 24)
     make = MODELS.get(name, lambda: tb.make_pipeline(name, classes=trials.classes))
     expected = [
         scores

@@ -14,7 +14,7 @@ from tests.helpers import noise_recording
 from tests.live.decoders import MODELS, WINDOW, decoder, planted_run
 from tests.live.network import Network, Stream, markers, sent
 from torchbci.cli.main import main
-from torchbci.decoding.memory import capacity
+from torchbci.decoding.kept_trials import capacity
 from torchbci.live.learning import cue_codes
 from torchbci.live.updater import Updater
 

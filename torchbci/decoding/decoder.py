@@ -17,8 +17,8 @@ from torchbci.core.values import Kind
 from torchbci.data.trials import Trials
 from torchbci.decoding.export import export_model
 from torchbci.decoding.filling import channel_covariance
+from torchbci.decoding.kept_trials import Memory, capacity
 from torchbci.decoding.layout import Layout
-from torchbci.decoding.memory import Memory, capacity
 from torchbci.decoding.saved_folder import read_decoder, write_decoder
 from torchbci.decoding.streaming import Stream
 from torchbci.decoding.updating import for_saving, learns_without_labels, updated

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbci.core.info import SignalInfo
 from torchbci.core.step import Step
 from torchbci.core.trust import Trust
-from torchbci.decoding.memory import Memory, as_pipeline
+from torchbci.decoding.kept_trials import Memory, as_pipeline
 from torchbci.decoding.validation import check_description, check_model
 from torchbci.errors import InputError
 from torchbci.specs.building import build

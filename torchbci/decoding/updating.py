@@ -15,7 +15,7 @@ from torchbci.core.pipeline import Pipeline, apply_step, feed, fit_step, in_orde
 from torchbci.core.step import Step
 from torchbci.core.values import Value, map_tensors
 from torchbci.core.walk import walk
-from torchbci.decoding.memory import Memory, as_pipeline, recency_weights
+from torchbci.decoding.kept_trials import Memory, as_pipeline, recency_weights
 from torchbci.errors import InputError
 from torchbci.specs.describing import for_storage
 from torchbci.training.base import Trained

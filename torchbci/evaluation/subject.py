@@ -11,7 +11,7 @@ import numpy as np
 from torchbci.core.pipeline import Pipeline
 from torchbci.data.trials import Trials
 from torchbci.decoding.decoder import Decoder
-from torchbci.decoding.memory import capacity, remembered
+from torchbci.decoding.kept_trials import capacity, remembered
 from torchbci.errors import InputError
 from torchbci.evaluation.analyses import OF_A_TASK
 from torchbci.evaluation.arguments import plain

@@ -12,7 +12,7 @@ from torchbci.core.pipeline import Pipeline
 from torchbci.core.runs import Runs
 from torchbci.core.values import map_tensors, select_trials
 from torchbci.data.trials import Trials
-from torchbci.decoding.memory import Memory, capacity, recency_weights, remembered
+from torchbci.decoding.kept_trials import Memory, capacity, recency_weights, remembered
 from torchbci.decoding.updating import trains_on, updated
 from torchbci.engine.scores import held_out_scores
 from torchbci.evaluation.fitting import Request
