@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbci.functional.backend import kernel_applies
+from torchbci.functional.backend import kernel_applies, peek
 from torchbci.functional.linalg import (
     compiled_eigenpairs,
     eigh,
@@ -62,10 +62,11 @@ def class_covariances(
     power = matrices.traces().unsqueeze(-2)
     share = safe_divide(shares(member), power) if normalize else shares(member)
 
+    def ridges(amount: Tensor) -> Tensor:
+        return (share * amount.unsqueeze(-2) * power).sum(-1) / matrices.shape[-1]
+
     def shrunk_means(amount: Tensor) -> Tensor:
-        amount = amount.unsqueeze(-2)
-        ridge = (share * amount * power).sum(-1) / matrices.shape[-1]
-        return with_ridge(matrices.mixed(share * (1 - amount)), ridge)
+        return with_ridge(matrices.mixed(share * (1 - amount.unsqueeze(-2))), ridges(amount))
 
     if shrinkage is not None:
         means = shrunk_means(moments.amount_for(matrices, shrinkage, center))
@@ -76,6 +77,10 @@ def class_covariances(
     first, second, *others = means.unbind(-3)
     room = large_empty(first.shape, first) if kernel_applies(means) else None
     total = sum(others, torch.add(first, second, out=room))
+    # No eigenvalue is below the ridge, so a large enough one spares the test of the rank.
+    floor = 2 * moments.tolerance * trace(total)
+    if pending is not None and peek(ridges(pending).sum(-1) > floor).all():
+        return ClassCovariances(means, None, total)
     return ClassCovariances(means, null_projector(total, moments.tolerance), total)
 
 

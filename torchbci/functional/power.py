@@ -40,8 +40,8 @@ def variance(x: Tensor | Moments) -> Tensor:
             raise InputError(f"A variance needs at least 2 samples, got {x.shape[-1]}.")
         x = x.to(result_dtype(x))
         return (x - x.mean(-1, keepdim=True)).square().sum(-1) / (x.shape[-1] - 1)
-    correction = 1 if x.count is None else (x.count / (x.count - 1))[..., None]
-    return (x.power() * correction).to(x.dtype)
+    power = x.power()
+    return (power if x.count is None else power * (x.count / (x.count - 1))[..., None]).to(x.dtype)
 
 
 def floored_log(power: Tensor, dim: int = -1) -> Tensor:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from torchbci.kernels.jit import inner, kernel, scratch
+from torchbci.kernels.jit import aligned, inner, kernel
 from torchbci.kernels.simd import LANES, load, spread, store
-from torchbci.kernels.threads import map_ranges
+from torchbci.kernels.threads import map_ranges, per_thread
 
 # So many sections run side by side. Sections that change nothing fill up a cascade.
 _TOGETHER = 4
@@ -82,9 +82,10 @@ def filter_both_ways(inputs: tuple[np.ndarray, ...], margin: int) -> np.ndarray:
     )
     inputs = x, x_row[problems].astype(np.uint64), sections, gains.prod(2)
     out = np.empty((count, x.shape[1]), x.dtype)
+    signal = per_thread(lambda: aligned((x.shape[1] + 2 * margin, LANES)))
 
     def work(start: int, stop: int) -> None:
-        _filter_groups(start, stop, inputs, scratch((x.shape[1] + 2 * margin, LANES)), margin, out)
+        _filter_groups(start, stop, inputs, signal(), margin, out)
 
     map_ranges(work, len(problems), cost=LANES * x.shape[1] * used * 3)
     return out

@@ -4,7 +4,7 @@ import numpy as np
 
 from torchbci.kernels.jit import kernel, scratch
 from torchbci.kernels.simd import LANES, load, spread, total
-from torchbci.kernels.threads import map_ranges
+from torchbci.kernels.threads import map_ranges, per_thread
 
 
 @kernel
@@ -42,11 +42,11 @@ def _of_trials(
 def trial_moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of (trials, channels, times), with divisor ``times``."""
     means, covariances = np.empty(x.shape[:2]), np.empty((*x.shape[:2], x.shape[1]))
+    rows, width = x.shape[1] + 3, -(-x.shape[2] // LANES) * LANES
+    room = per_thread(lambda: (scratch((rows, width)), scratch((rows, rows))))
 
     def work(start: int, stop: int) -> None:
-        rows = x.shape[1] + 3
-        room = scratch((rows, -(-x.shape[2] // LANES) * LANES)), scratch((rows, rows))
-        _of_trials(x[start:stop], *room, means[start:stop], covariances[start:stop])
+        _of_trials(x[start:stop], *room(), means[start:stop], covariances[start:stop])
 
     map_ranges(work, len(x), cost=x.shape[1] * x.shape[2] * (x.shape[1] + 8) // 4)
     return means, covariances

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchbci.kernels.factor import cholesky, gather, lane_matrix, row_product, whiten
-from torchbci.kernels.jit import inner, kernel, scratch
+from torchbci.kernels.jit import aligned, inner, kernel, scratch
 from torchbci.kernels.simd import (
     LANES,
     any_lane,
@@ -22,7 +22,7 @@ from torchbci.kernels.simd import (
     store,
     where,
 )
-from torchbci.kernels.threads import map_ranges
+from torchbci.kernels.threads import map_ranges, per_thread
 
 _EPSILON = 2.0**-52
 _SWEEPS_PER_VALUE = 6
@@ -252,17 +252,20 @@ def solve(
     values, rows = np.empty((total, count)), np.empty((total, count, n))
     code = ("ascending", "ends", "distance").index(order)
 
-    def work(start: int, stop: int) -> bool:
-        room = (
+    @per_thread
+    def room() -> tuple[np.ndarray, ...]:
+        return (
             lane_matrix(n),
             lane_matrix(n if len(metrics) else 0),
             scratch((5, n, LANES)),
-            scratch((_SWEEPS_PER_VALUE * n * n // 2, 2, LANES)),
+            aligned((_SWEEPS_PER_VALUE * n * n // 2, 2, LANES)),
             scratch((_VECTORS_PER_PASS, n + 1, LANES)),
             np.zeros(n, np.int64),
             np.zeros((2, n, LANES), np.int64),
         )
-        return _solve_groups(start, stop, (matrices, metrics, ranks), code, room, values, rows)
+
+    def work(start: int, stop: int) -> bool:
+        return _solve_groups(start, stop, (matrices, metrics, ranks), code, room(), values, rows)
 
     converged = map_ranges(work, -(-total // LANES), cost=LANES * 5 * n * n * (n + 20))
     return (values, rows) if all(converged) else None

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchbci.kernels.jit import inner, kernel, scratch
 from torchbci.kernels.simd import LANES, load, spread, sqrt, store, total
-from torchbci.kernels.threads import map_ranges
+from torchbci.kernels.threads import map_ranges, per_thread
 
 
 def lane_matrix(n: int) -> np.ndarray:
@@ -98,8 +98,9 @@ def _all_definite(
 
 def all_definite(matrices: np.ndarray, tolerance: float) -> bool:
     """Whether all eigenvalues of (count, n, n) exceed ``tolerance`` times their matrix's trace."""
+    room = per_thread(lambda: lane_matrix(matrices.shape[1]))
 
     def work(start: int, stop: int) -> bool:
-        return _all_definite(start, stop, matrices, tolerance, lane_matrix(matrices.shape[1]))
+        return _all_definite(start, stop, matrices, tolerance, room())
 
     return all(map_ranges(work, -(-len(matrices) // LANES), cost=LANES * matrices.shape[1] ** 3))

@@ -112,12 +112,14 @@ def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     return register_jitable(forceinline=True, **options)(function)
 
 
-def scratch(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two.
-
-    Made here and passed to a kernel, they spare it the compiling of an allocator.
-    """
+def aligned(shape: tuple[int, ...], dtype: Any = np.float64, make: Any = np.empty) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    spare = np.zeros(size + 64, np.uint8)
+    spare = make(size + 64, np.uint8)
     first = -spare.__array_interface__["data"][0] % 64
     return spare[first : first + size].view(dtype).reshape(shape)
+
+
+def scratch(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """`aligned` zeros. Made here, they spare a kernel the compiling of an allocator."""
+    return aligned(shape, dtype, np.zeros)

@@ -24,7 +24,7 @@ from torchbci.kernels.simd import (
     total,
     where,
 )
-from torchbci.kernels.threads import map_ranges
+from torchbci.kernels.threads import map_ranges, per_thread
 
 _MOST_SLOTS, _CACHE_BYTES = 4, 2**19
 # As float32, these leave the type of what they meet as it is.
@@ -289,10 +289,10 @@ def solve(
     order = np.argsort(source * len(boxes) + place[box_row], kind="stable")
     shapes = (count, trials), (count,), (count, trials)
     outputs = *(np.empty(shape, boxes.dtype) for shape in shapes), np.empty(count, bool)
+    room = per_thread(lambda: _room(trials, points.shape[2], boxes.dtype, tilt))
 
     def work(start: int, stop: int) -> None:
-        room = _room(trials, points.shape[2], boxes.dtype, tilt)
-        _solve_each(order[start:stop], inputs, tol, max_iter, room, outputs)
+        _solve_each(order[start:stop], inputs, tol, max_iter, room(), outputs)
 
     map_ranges(work, count, cost=20 * trials**2)
     return outputs

@@ -1,9 +1,9 @@
 """Spread independent problems over the threads that torch is allowed to use."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from itertools import pairwise
 from typing import TypeVar
 
 from torchbci import fixes
@@ -12,7 +12,8 @@ Result = TypeVar("Result")
 
 # Handing work to a thread costs about as much as this many arithmetic operations.
 _WORTH_A_THREAD = 2_000_000
-_PIECES_PER_THREAD = 6
+# The smallest piece is this part of a thread's share.
+_FINEST = 16
 _openmp_region = cache(fixes.openmp_region)
 
 
@@ -34,6 +35,21 @@ def _on_each_thread(task: Callable[[], None], threads: int) -> None:
         task()
 
 
+def _pieces(count: int, threads: int, least: int) -> Iterator[tuple[int, int]]:
+    """Ever smaller pieces: few in all, and no thread waits long for another's last one."""
+    start = 0
+    while start < count:
+        stop = min(start + max((count - start) // (2 * threads), least, 1), count)
+        yield start, stop
+        start = stop
+
+
+def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:
+    """A function that gives each thread its own result of ``make``, the same for all its pieces."""
+    made = cache(lambda thread: make())
+    return lambda: made(threading.get_ident())
+
+
 def map_ranges(work: Callable[[int, int], Result], count: int, cost: float) -> list[Result]:
     """Call ``work(start, stop)`` over pieces of ``range(count)``; an item costs ``cost`` flops.
 
@@ -42,8 +58,7 @@ def map_ranges(work: Callable[[int, int], Result], count: int, cost: float) -> l
     worth = int(count * cost / _WORTH_A_THREAD)
     if min(count, worth) <= 1 or (threads := _thread_count()) == 1:
         return [work(0, count)]
-    pieces = min(count, worth, threads * _PIECES_PER_THREAD)
-    spans = list(pairwise(count * piece // pieces for piece in range(pieces + 1)))
+    spans = list(_pieces(count, threads, count // min(worth, threads * _FINEST)))
     remaining, results, errors = iter(spans), {}, list[BaseException]()
 
     def take_pieces() -> None:

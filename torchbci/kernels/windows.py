@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from torchbci.kernels.jit import inner, kernel, scratch
+from torchbci.kernels.jit import aligned, inner, kernel, scratch
 from torchbci.kernels.simd import LANES, load, maximum, spread, store, total
-from torchbci.kernels.threads import map_ranges
+from torchbci.kernels.threads import map_ranges, per_thread
 
 Windows = tuple[np.ndarray, ...]
 
@@ -58,10 +58,11 @@ def block_sums(x: np.ndarray, levels: np.ndarray, cuts: np.ndarray) -> tuple[np.
     """The scatter matrices and the sums (blocks, C, trials) of ``x - levels`` between the cuts."""
     (trials, size), count, longest = levels.shape, len(cuts) - 1, np.diff(cuts).max()
     width = trials + -trials % LANES
-    out = scratch((count, size * (size + 1) // 2, width)), scratch((count, size, width))
+    out = tuple(aligned((count, rows, width)) for rows in (size * (size + 1) // 2, size))
+    samples = per_thread(lambda: scratch((size, longest | 1, LANES)))
 
     def work(start: int, stop: int) -> None:
-        _of_blocks(start, stop, (x, levels, cuts), scratch((size, longest | 1, LANES)), out)
+        _of_blocks(start, stop, (x, levels, cuts), samples(), out)
 
     map_ranges(work, count * width // LANES, cost=size * (size + 16) * longest)
     return out
@@ -141,6 +142,9 @@ def _forms(
 ) -> None:
     sums, row = room
     for w in range(start, stop):
+        for k in range(out.shape[1]):
+            for t in range(0, row.shape[1], LANES):
+                store(out, (w, k, t), 0.0)
         for i in range(filters.shape[2]):
             _fill_row(windows, w, start, i, sums, row)
             for t in range(0, row.shape[1], LANES):
@@ -166,10 +170,10 @@ def _forms(
 
 def _each_window(function: Callable[..., None], windows: Windows, uses: int, *arrays: Any) -> None:
     scatters, spans, means = windows
+    room = per_thread(lambda: (scratch(scatters.shape[1:]), scratch(means.shape[1:])))
 
     def work(start: int, stop: int) -> None:
-        room = scratch(scatters.shape[1:]), scratch(means.shape[1:])
-        function(start, stop, windows, room, *arrays)
+        function(start, stop, windows, room(), *arrays)
 
     map_ranges(work, len(spans), cost=scatters[0].size * (uses + 4) / 4)
 
@@ -203,6 +207,6 @@ def quadratic_forms(windows: Windows, filters: np.ndarray) -> np.ndarray:
     padded = np.zeros((count, used + -used % _FILTERS_PER_PASS, size))
     padded[:, :used] = filters.reshape(count, used, size)
     grouped = padded.reshape(count, -1, _FILTERS_PER_PASS, size).swapaxes(2, 3).copy()
-    out = scratch((*padded.shape[:2], width))
+    out = aligned((*padded.shape[:2], width))
     _each_window(_forms, windows, used, grouped, out)
     return out[:, :used].reshape(*filters.shape[:3], width)
