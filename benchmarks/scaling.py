@@ -12,6 +12,8 @@ import threading
 import time
 from tempfile import TemporaryDirectory
 
+import mne
+import numpy as np
 import psutil
 import torch
 
@@ -23,7 +25,8 @@ from torchbci.engine.devices import choose_device
 
 def searching(search, device, trials, channels, times):
     x, y = torch.randn(trials, channels, times, device=device), torch.arange(trials) % 2
-    svm_search(step=0.5).fit(torch.randn(20, 14, 2048, device=device), y[:20])
+    for small in (svm_search(step=0.5), lda_search(256, step=0.5)):
+        small.fit(torch.randn(20, 14, 2048, device=device), y[:20])
     return lambda: search.fit(x, y)
 
 
@@ -49,6 +52,35 @@ def studying(device, subjects, *arguments):
 
     study(2)
     return lambda: study(subjects)
+
+
+def evaluating(device, pipeline, small, large):
+    """A study of 45 trials of 64 channels, in three runs of two minutes."""
+    info, cues = mne.create_info(64, 160, "eeg"), 4 + 8 * np.arange(15)
+    marks = mne.Annotations(cues, 4, (["left", "right"] * 8)[:15])
+    raws = (
+        mne.io.RawArray(1e-5 * np.random.randn(64, 20_000), info, verbose=False) for _ in range(3)
+    )
+    events = {"left": "left", "right": "right"}
+    runs = [run for raw in raws for run in tb.data.read(raw.set_annotations(marks), events)]
+    data = tb.data.make_trials(runs, (0.5, 3.5))
+
+    def study(options):
+        tb.evaluate(pipeline, data, tb.KFold(5), device=device, progress=False, **options)
+
+    study(small)
+    return lambda: study(large)
+
+
+def sweeping(device, lows):
+    bands = {"bandpass.low": np.linspace(6, 12, lows).tolist(), "bandpass.high": [*range(20, 45)]}
+    sweep = bands | {"csp.n_filters": [2, 4, 6, 8]}
+    return evaluating(device, "csp_lda", {"sweep": {"bandpass.low": [7, 8]}}, {"sweep": sweep})
+
+
+def training(device, seeds):
+    small, large = ({"seeds": n, "trainer": {"steps": steps}} for n, steps in ((1, 2), (seeds, 20)))
+    return evaluating(device, "eegnet_batched", small, large)
 
 
 def sliding(device, name, minutes, every):
@@ -77,6 +109,10 @@ CASES = {
         lda_search(250, step=1 / 16), d, 144, 22, 1000
     ),
     "LDA search: 280 trials x 118 channels": lambda d: searching(lda_search(100), d, 280, 118, 400),
+    "sweep of csp_lda: 1,000 points": lambda d: sweeping(d, 10),
+    "sweep of csp_lda: 10,000 points": lambda d: sweeping(d, 100),
+    "eegnet_batched, 20 steps: 10 members": lambda d: training(d, 2),
+    "eegnet_batched, 20 steps: 100 members": lambda d: training(d, 20),
     "band-pass and NLMS: 64 channels, 2 minutes": lambda d: filtering(d, 2),
     "band-pass and NLMS: 20 minutes": lambda d: filtering(d, 20),
     "NLMS forwards and backwards: 64 x 20,000 x 5 steps": differentiating,

@@ -11,6 +11,7 @@ from torchbci.functional import smo_kernels
 from torchbci.functional.backend import kernel_applies
 
 
+@pytest.mark.slow
 def test_the_report_has_versions_and_a_timed_row_for_each_check(capsys, monkeypatch, device):
     monkeypatch.setattr(doctor, "_LAST_START", 3600)
     doctor.run([f"device={device}"])

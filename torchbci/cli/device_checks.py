@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -57,6 +57,24 @@ def _gradient(device: torch.device) -> Tensor:
     return torch.autograd.grad(model(x.requires_grad_()).square().sum(), x)[0]
 
 
+def _accuracies(pipeline: str, device: torch.device, **options: Any) -> Tensor:
+    data = tb.data.Simulated(n_subjects=1, sessions=1, trial_seconds=4)
+    results = tb.evaluate(
+        pipeline, data, "leave_one_run_out", device=device, progress=False, **options
+    )
+    table = results.sweep if "sweep" in options else results.folds
+    return torch.tensor(table["accuracy"].to_numpy())
+
+
+def _sweep(device: torch.device) -> Tensor:
+    bands = {"bandpass.low": [6, 7, 8, 9, 10], "bandpass.high": [24, 26, 28, 30, 32]}
+    return _accuracies("csp_lda", device, sweep=bands | {"csp.n_filters": [2, 4, 6, 8]})
+
+
+def _networks(device: torch.device) -> Tensor:
+    return _accuracies("eegnet_batched", device, seeds=4, trainer={"steps": 40}).mean()
+
+
 CHECKS = {
     "band-pass, CSP and LDA": Check(partial(_scores, _csp_lda)),
     # A trial on the boundary may fall either way, in a few of the 5,500 folds.
@@ -64,4 +82,7 @@ CHECKS = {
     "tangent space": Check(partial(_scores, _tangent_space)),
     "adaptive filter": Check(_adaptive_filter),
     "gradient": Check(_gradient),
+    "sweep of 100 settings": Check(_sweep, tolerance=2e-2),
+    # Each device draws its own random numbers for dropout.
+    "batch of 12 networks": Check(_networks, tolerance=0.25),
 }

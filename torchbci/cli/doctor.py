@@ -25,8 +25,8 @@ _PACKAGES = (
     "braindecode", "hydra-core",
 )  # fmt: skip
 # No check starts later than this many seconds, so that the command ends within a minute.
-_LAST_START = 45
-_ROW = "{:<26}{:>12}{:>12}{:>12}  {}"
+_LAST_START = 40
+_ROW = "{:<26}{:>12}{:>12}{:>8}{:>12}  {}"
 
 
 def usage() -> str:
@@ -155,7 +155,8 @@ def _check(name: str, device: "torch.device") -> bool:
             return False
     difference = float((found - expected).norm() / expected.norm())
     passed = difference <= check.tolerance
-    figures = f"{1000 * cpu_seconds:.0f} ms", f"{1000 * seconds:.0f} ms", f"{difference:.0e}"
+    times = f"{1000 * cpu_seconds:.0f} ms", f"{1000 * seconds:.0f} ms"
+    figures = *times, f"{cpu_seconds / seconds:.1f}x", f"{difference:.0e}"
     print(_ROW.format(name, *figures, "ok" if passed else "DIFFERS"), flush=True)
     _print_warnings(warned)
     return passed
@@ -178,7 +179,7 @@ def run(arguments: list[str]) -> None:
         failed.append(f"starting {choice.device}")
         choice = explain_device("cpu")._replace(reason=f"{choice.device} does not work")
     other = "tensor path" if choice.device.type == "cpu" else str(choice.device)
-    print(f"\n{choice}\n{_ROW.format('check', 'cpu', other, 'difference', '').rstrip()}")
+    print(f"\n{choice}\n{_ROW.format('check', 'cpu', other, 'gain', 'difference', '').rstrip()}")
     for check in CHECKS:
         if time.monotonic() - start > _LAST_START:
             print(f"{check:<26}skipped for lack of time; run again, now that kernels are compiled")
