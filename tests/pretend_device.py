@@ -20,14 +20,22 @@ from torchbci.functional import precision
 
 _setup_privateuseone_for_python_backend(rename="pretend")
 DEVICE = torch.device("pretend", 0)
+# It draws from the CPU's generator.
+torch.pretend.manual_seed = lambda seed: None
+torch.pretend.get_rng_state = lambda *_: torch.get_rng_state()
+torch.pretend.set_rng_state = lambda state, *_: torch.set_rng_state(state)
 WIDE = (torch.float64, torch.complex128)
 faults = set()
 
 
 def refuse(message):
     """Only note the fault: an exception in a backward pass on such a device ends the process."""
+    node = torch._C._current_autograd_node()
+    # torch's own formula takes float64 on a device that it does not know, but not on MPS.
+    if node and node.name() == "RenormBackward0" and "float64" in message:
+        return
     frames = [frame for frame in extract_stack() if "torchbci" in Path(frame.filename).parts]
-    message += f" In {node.name()}." if (node := torch._C._current_autograd_node()) else ""
+    message += f" In {node.name()}." if node else ""
     faults.add(message + "".join(f" At {f.filename}:{f.lineno}." for f in frames[-1:]))
 
 

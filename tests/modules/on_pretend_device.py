@@ -54,8 +54,6 @@ def test_a_step_forwards_and_backwards(case, float64):
     # Labels and weights come from the host, as they do from a user.
     x, fit = x.float(), (y, fold_weights(TRIALS, 2))
     local = case.make().fit(x, *fit)
-    if not float64 and isinstance(local, tb.Network):
-        pytest.skip("torch's own renorm takes float64 wherever it does not know the device")
     with pretending(float64) as device:
         # Lightning knows no such accelerator, so what it trains is moved once it is fitted.
         is_trained = any(isinstance(part, Trained) for part in local.modules())

@@ -1,4 +1,7 @@
-"""How many operations a GPU is handed to fit a pipeline and predict with it."""
+"""How many operations a GPU is handed to fit a pipeline and predict with it.
+
+Each limit is about a fifth above the count.
+"""
 
 import pytest
 import torch
@@ -31,20 +34,22 @@ def count(name, runs, y):
     return counted
 
 
-@pytest.mark.parametrize("lengths", [(20_000,) * 3, (20_000, 19_680, 19_840)])
-def test_csp_lda_on_three_runs(lengths):
+@pytest.mark.parametrize(
+    ("lengths", "most"), [((20_000,) * 3, 800), ((20_000, 19_680, 19_840), 1150)]
+)
+def test_csp_lda_on_three_runs(lengths, most):
     counted = count("csp_lda", *recorded(lengths, 15, 64))
-    assert counted.operations <= 1500, counted
+    assert counted.operations <= most, counted
 
 
 def test_csp_lda_on_trials_that_were_stored_cut():
     counted = count("csp_lda", *recorded((480,) * 120, 1, 64))
-    assert counted.operations <= 1500, counted
+    assert counted.operations <= 750, counted
 
 
 def test_csp_lda_with_four_classes():
     counted = count("csp_lda", *recorded((20_000,) * 3, 16, 64, classes=4))
-    assert counted.operations <= 5000, counted
+    assert counted.operations <= 850, counted
 
 
 @pytest.mark.slow

@@ -71,7 +71,7 @@ def test_work_on_the_host_does_not_grow_with_the_grid(pipeline, setting, monkeyp
 
     optimize = smo._optimize
     small, large = count(0.5, 2), count(0.1, 10)
-    assert small == large and small["operations"] < 1500 and small["synchronisations"] < 80
+    assert small == large and small["operations"] < 1300 and small["synchronisations"] < 67, small
 
 
 def test_the_solvers_work_on_the_host_depends_on_its_iterations_alone():
@@ -186,4 +186,4 @@ def test_the_820_window_search_is_few_operations_and_bytes_with_the_fused_solver
     with counting_with_fused_solver() as count:
         search.fit(x, y)
     assert search.scores.shape == (820, 20, 10) and search.best_score > 0.8
-    assert count.by_name["fused solver"] and count.operations <= 2000 and count.bytes <= 10e9, count
+    assert count.by_name["fused solver"] and count.operations <= 1100 and count.bytes <= 9e9, count
