@@ -35,27 +35,30 @@ plugins:
             filters: ["!^_"]
 nav:
   - Home: index.md
-  - install.md
-  - first-recording.md
-  - compare.md
-  - sweeps.md
-  - own-data.md
-  - configuration.md
-  - decoders.md
-  - networks.md
-  - live.md
-  - questions.md
-  - methods.md
-  - python-api.md
-  - transforms.md
-  - results.md
-  - performance.md
-  - glossary.md
+  - Tasks:
+      - install.md
+      - first-recording.md
+      - compare.md
+      - sweeps.md
+      - networks.md
+      - live.md
+  - Topics:
+      - own-data.md
+      - decoders.md
+      - questions.md
+      - results.md
+      - configuration.md
+      - python-api.md
+      - transforms.md
+      - methods.md
+      - performance.md
+      - glossary.md
   - Reference:
       - reference/steps.md
       - reference/studies.md
       - reference/data.md
       - reference/functional.md
       - reference/report.md
-  - architecture.md
-  - Contributing: CONTRIBUTING.md
+  - Development:
+      - Contributing: CONTRIBUTING.md
+      - architecture.md

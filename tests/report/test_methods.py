@@ -91,6 +91,9 @@ def test_training_and_searches_are_described_as_they_ran():
     assert "max_epochs = 60" in recipe_text(recipe, {"max_epochs": None})
     text = recipe_text(recipe, {"max_epochs": 5})
     assert "max_epochs = 5" in text and "scheduler = cosine" in text and "Lawhern" in text
+    text = recipe_text(shipped_recipe("eegnet_batched"), None)
+    assert "steps = " in text and "max_epochs" not in text
+    assert "0.5 to 38 Hz, then resampling to 125" in recipe_text(shipped_recipe("network"), None)
     assert "20 values from 0.1 to 2" in recipe_text(shipped_recipe("best_window"), None)
 
 

@@ -93,7 +93,8 @@ def print_summary(results: Results, config: Mapping[str, Any]) -> None:
     setting = f"{source}, {config['protocol']['name']}"
     setting += ", SHUFFLED labels" * config["shuffle_labels"]
     setting += ", adapted" * config["protocol"].get("adapt", False)
-    setting += ", updated" * bool(config["protocol"].get("update"))
+    setting += ", UPDATED" * bool(config["protocol"].get("update"))
+    setting += ", without labels" * (config["protocol"].get("labels") is False)
     setting += ", without rejected trials" * config.get("drop_rejected", False)
     setting += ", INCOMPLETE" * (not results.complete)
 

@@ -7,6 +7,7 @@ from typing import Any
 import torchbci
 from torchbci.core.named import spec_name, spec_settings
 from torchbci.report.references import WORKS
+from torchbci.specs.designed_inputs import as_designed
 
 Spec = Mapping[str, Any]
 
@@ -118,7 +119,10 @@ def _training(name: str, own: Spec | None, trainer: Spec) -> str:
     if not isinstance(usual := getattr(_step_type(name), "defaults", None), Mapping):
         return ""
     given = {key: value for key, value in (own or trainer).items() if value is not None}
-    return f", trained by gradient with {settings_text({'optimizer': 'AdamW', **usual, **given})}"
+    options = {"optimizer": "AdamW", **usual, **given}
+    # Either of these sets the length of the training, and max_epochs wins if it is given.
+    unused = "max_epochs" if options.get("steps") and "max_epochs" not in given else "steps"
+    return f", trained by gradient with {settings_text(options | {unused: None})}"
 
 
 def _step(spec: Spec, trainer: Spec) -> str:
@@ -142,7 +146,7 @@ def _step(spec: Spec, trainer: Spec) -> str:
 
 
 def _steps(steps: Spec, trainer: Spec) -> str:
-    specs = (spec for spec in steps.values() if isinstance(spec, Mapping))
+    specs = (spec for spec in as_designed(steps).values() if isinstance(spec, Mapping))
     return ", then ".join(_step(spec, trainer) for spec in specs)
 
 

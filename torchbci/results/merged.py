@@ -21,7 +21,7 @@ from torchbci.results.sweeps import job_table, sweep_table
 from torchbci.results.tables import METRICS, fold_table, prediction_table
 
 _UNIT = ["dataset", "pipeline", "subject", "task"]
-# Runs that differ only here are parts of one study.
+# Runs that differ only in these keys are parts of one study, so their pipelines keep their names.
 _PARTS = (
     "data.subjects",
     "data.root",
@@ -44,7 +44,7 @@ def _flat(config: Any, prefix: str = "") -> Iterator[tuple[str, str]]:
 
 
 def _settings(config: Mapping[str, Any], pipeline: str) -> dict[str, str]:
-    """What, beside the subject and the task, decides a pipeline's score."""
+    """The settings that affect a pipeline's score, by dotted key."""
     recipe = config["pipelines"].get(pipeline) or config.get("pipeline")
     own = {key: config.get(key) for key in _SETTINGS} | {"pipeline": recipe}
     return {key: value for key, value in _flat(own) if not key.startswith(_PARTS)}
@@ -62,7 +62,7 @@ class Run:
 
 
 def _differs(key: str, mine: Mapping[str, str], rival: Mapping[str, str]) -> bool:
-    """An option that the rival's release did not have counts only if it is in use."""
+    """Whether two runs differ in a key. An older run may lack a key; it then counts as unset."""
     if key not in rival and not key.startswith("pipeline."):
         return mine[key] not in _UNSET
     return rival.get(key) != mine[key]
@@ -151,7 +151,7 @@ class Results:
         return merged
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # An earlier release's tables lack the later metrics.
+        # Rebuild the tables: those pickled by an earlier release lack the newer metrics.
         vars(self).update(state, folds=fold_table(state["records"]))
         vars(self).pop("subjects", None)
 
@@ -166,13 +166,13 @@ class Results:
         return "\n".join(["Accuracy by subject:", table.round(3).to_string(), *self.gaps])
 
     def _merged(self) -> Iterator[dict[str, Any]]:
-        """The records under distinct pipeline names. What was run twice alike counts once."""
+        """The records under distinct pipeline names. Identical repeats are kept once."""
         seen: dict[tuple[Any, ...], Any] = {}
         roots: dict[tuple[str, str], str | None] = {}
         for run, settings in _distinctions(self.runs):
             names = {name: _title(name, own) for name, own in settings.items()}
             for record in run.records:
-                # Files of one name in two places are two people.
+                # The same subject name under two data folders means two people.
                 root = run.config["data"].get("root") if record["dataset"] == "files" else None
                 if roots.setdefault((record["dataset"], record["subject"]), root) != root:
                     record = record | {
