@@ -27,6 +27,10 @@ def test_a_reader_can_follow(page, recordings, tmp_path, monkeypatch, request):
         monkeypatch.chdir(tmp_path)
         monkeypatch.syspath_prepend(tmp_path)
         reader.Reader(page).follow()
+    for report in tmp_path.glob("**/report.html"):
+        html = report.read_text(encoding="utf-8")
+        assert "This part could not be" not in html
+        assert html.count("<img") == len([*report.parent.glob("figures/*.csv")])
 
 
 @pytest.mark.parametrize(
