@@ -44,7 +44,18 @@ def test_a_program_from_the_command_line(trials, tmp_path, capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["csp_lda", "fbcsp", "tangent_lr", "auto", "eegnet", "shallow", "csp_eegnet", "network"]
+    "name",
+    [
+        "csp_lda",
+        "fbcsp",
+        "tangent_lr",
+        "auto",
+        "eegnet",
+        "shallow",
+        "csp_eegnet",
+        "network",
+        "eegnet_batched",
+    ],
 )
 def test_onnx_runtime_gives_the_scores_of_real_trials(name, real_data, tmp_path):
     import onnxruntime

@@ -9,7 +9,7 @@ from torchbci.specs.designed_inputs import DESIGNS
 pytestmark = pytest.mark.slow
 
 # Their constructors fetch a file.
-DOWNLOADING = ("REVE",)
+DOWNLOADING = ("REVE", "STEEGFormer")
 
 
 def names():
@@ -27,7 +27,8 @@ def trials():
 
 
 def test_each_model_trains_and_reloads_or_is_refused(trials, tmp_path, monkeypatch):
-    monkeypatch.setattr("socket.socket.connect", lambda *given: pytest.fail("A model went online."))
+    for way_out in ("socket.getaddrinfo", "socket.socket.connect"):
+        monkeypatch.setattr(way_out, lambda *given, **more: pytest.fail("A model went online."))
     refused, sound = {}, []
     for name in names():
         step = tb.Network(name, trainer={"max_epochs": 1, "learning_rate": 1e-4})

@@ -50,8 +50,8 @@ class Member:
         with self.stream.drawing():
             self.feed = Feed(run.model, stage, form.own_loss)
         self.batches, options = len(self.feed.sizes), stage.options
-        key = (options.learning_rate, options.weight_decay, options.max_epochs, stage.epochs)
-        if (key := (*key, stage.rate, self.batches)) not in tables:
+        rates = (options.learning_rate, options.weight_decay, stage.rate)
+        if (key := (rates, options.max_epochs, stage.epochs, self.batches)) not in tables:
             tables[key] = adam_table(stage, self.batches)
         self.table, self.step, self.end = tables[key], 0, stage.epochs * self.batches
         self.losses, self.validation = np.zeros(self.end, np.float32), list[float]()

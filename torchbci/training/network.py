@@ -163,7 +163,7 @@ class Network(Trained):
             sizes += [int(train.groups[name].max()) + 1 for name in DOMAINS]
         return sizes
 
-    def _jobs(self, *problems: Any) -> list[Job]:  # type: ignore[override]
+    def _jobs(self, *problems: Any) -> list[Job]:
         jobs = super()._jobs(*problems)
         self._form = Form(self.takes[0].name)
         is_trained = self._arrives_trained(jobs[0].sizes)

@@ -41,8 +41,8 @@ def _model_of(decoder: Any) -> Step:
         return decoder.model
     model = deepcopy(decoder.model)
     model = model if isinstance(model, Pipeline) else Pipeline(model)
-    names = tuple(decoder.channels), tuple(decoder.eog)
-    model.fitted_to = SignalInfo(decoder.sfreq, *decoder.window, *names, unit="uV")
+    (start, end), names = decoder.window, (tuple(decoder.channels), tuple(decoder.eog))
+    model.fitted_to = SignalInfo(decoder.sfreq, start, end, *names, "uV")
     return model
 
 
