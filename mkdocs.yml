@@ -41,6 +41,7 @@ nav:
       - compare.md
       - sweeps.md
       - networks.md
+      - network-batches.md
       - live.md
   - Topics:
       - own-data.md

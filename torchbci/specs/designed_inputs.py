@@ -24,7 +24,7 @@ _ANY_OTHER = Design(None, 8, 32)
 DESIGNS = {
     "ATCNet": Design(250, *_BROAD),
     "AttentionBaseNet": Design(250, 0.5, 40),
-    "BatchedEEGNet": Design(100, 1, 40),
+    "BatchedEEGNet": Design(100, 7, 35),
     "CTNet": Design(250, *_BROAD),
     "Deep4Net": Design(250, 4, 38),
     "EEGConformer": Design(250, 4, 40),

@@ -1,1 +1,1 @@
-"""Lightning modules: the fold runner and training by gradient."""
+"""Gradient descent, run by Lightning: of one model, or of many networks as one batch."""
