@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from tests.helpers import SMALL, refusal, train
 from torchbci.stopping import StorageError
 from torchbci.storage import write_atomically
 
@@ -11,7 +12,7 @@ def lock(monkeypatch, times):
     refusals, replace = iter(range(times)), os.replace
 
     def locked(*paths):
-        if next(refusals, None) is not None:
+        if str(paths[1]).endswith("results.csv") and next(refusals, None) is not None:
             raise PermissionError(13, "Access is denied")
         replace(*paths)
 
@@ -31,3 +32,11 @@ def test_a_file_that_stays_open_is_named_and_kept(tmp_path, monkeypatch):
     with pytest.raises(StorageError, match=r"results\.csv.*Close it"):
         write_atomically(tmp_path / "results.csv", "new")
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_study_goes_on_once_the_file_is_closed(tmp_path, monkeypatch, capsys):
+    with monkeypatch.context() as held:
+        lock(held, 1000)
+        message = refusal(capsys, "train", f"out={tmp_path}", "report=false", *SMALL)
+    assert "Close it" in message and "repeat the command with" in message
+    assert len(train(tmp_path, *SMALL)) == 5 and "kept from an earlier" in capsys.readouterr().out

@@ -28,6 +28,10 @@ class DiskFullError(StorageError):
     """There was no room for a file."""
 
 
+class HeldFileError(StorageError):
+    """Another program keeps a file from being replaced."""
+
+
 def is_disk_full(error: BaseException) -> bool:
     """Whether the disk or the user's quota ran out."""
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)

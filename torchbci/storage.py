@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from torchbci.errors import InputError
-from torchbci.stopping import DiskFullError, StorageError, is_disk_full
+from torchbci.stopping import DiskFullError, HeldFileError, StorageError, is_disk_full
 
 _PLAIN_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
 _WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)", re.IGNORECASE)
@@ -30,6 +30,8 @@ def writing(path: Path) -> Iterator[None]:
     """Say which file failed and why, where the system gives only a number and a phrase."""
     try:
         yield
+    except StorageError:
+        raise
     except OSError as error:
         if is_disk_full(error):
             raise DiskFullError(f"Cannot write {path}: the disk or your quota is full.") from error
@@ -46,10 +48,9 @@ def _replace(draft: Path, path: Path) -> None:
     try:
         draft.replace(path)
     except PermissionError as error:
-        raise PermissionError(
-            error.errno,
-            "it is read-only, or open in another program such as Excel. Close it and repeat the "
-            "command",
+        raise HeldFileError(
+            f"Cannot replace {path}: it is open in another program such as Excel, or read-only. "
+            "Close it."
         ) from error
 
 

@@ -12,7 +12,7 @@ import torchbci
 from torchbci.cli.interrupts import advise, end_soon_after_signals, stop_message, with_advice
 from torchbci.cli.words import tidied
 from torchbci.errors import InputError, unknown
-from torchbci.stopping import DiskFullError, Stopped, signal_behind, stopping_on
+from torchbci.stopping import DiskFullError, HeldFileError, Stopped, signal_behind, stopping_on
 from torchbci.text import printable
 
 COMMANDS = {
@@ -66,7 +66,7 @@ def main(argv: list[str] | None = None) -> int:
             print(stop_message(number), file=sys.stderr)
             return 128 + number
         cause = describe_error(error)
-        cause = with_advice(cause) if isinstance(error, DiskFullError) else cause
+        cause = with_advice(cause) if isinstance(error, DiskFullError | HeldFileError) else cause
         print("error:", "\n".join(map(printable, cause.split("\n"))), file=sys.stderr)
         return 1
     finally:

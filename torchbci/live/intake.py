@@ -9,7 +9,7 @@ import numpy as np
 
 from torchbci.channels import present
 from torchbci.data.readers.options import ReadOptions
-from torchbci.data.readers.quality import cleaned, unit_factor
+from torchbci.data.readers.quality import cleaned
 from torchbci.data.readers.roles import typical_step
 from torchbci.data.readers.streams import (
     SAME_RATE,
@@ -18,6 +18,7 @@ from torchbci.data.readers.streams import (
     described,
     measured_rate,
 )
+from torchbci.data.readers.units import unit_factor
 from torchbci.data.recording import Recording, channel_rows, own_names
 from torchbci.decoding.decoder import Decoder
 from torchbci.live.quality import Quality
