@@ -151,7 +151,7 @@ def read_with_mne(
             return from_epochs(content, options)
         stated = stated_units(path)
         known = dict(zip(content.ch_names, stated, strict=False))
-        parts, units = _by_rate(path, content, options, notices), {}
+        parts, units = _by_rate(path, content, options, notices), dict[str, str]()
         for part in parts:
             own = [known.get(name, "") for name in part.ch_names]
             if path.suffix.lower() in (".edf", ".bdf") and not "".join(part.ch_names).isascii():
