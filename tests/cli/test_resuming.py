@@ -94,7 +94,9 @@ def test_changed_and_added_subjects_give_the_results_of_a_new_run(
     results = train(tmp_path / "out", *files, protocol)
     shown = capsys.readouterr().out
     assert shown.count("kept from an earlier run") == (protocol != ACROSS)
-    assert shown.count("has changed") == len([*tmp_path.glob("out/outdated/*")]) > 0
+    (notice,) = [line for line in shown.splitlines() if "has changed" in line]
+    assert ("2 subjects (b, c)" if protocol == ACROSS else "Subject c") in notice
+    assert len([*tmp_path.glob("out/outdated/*")]) == 1 + (protocol == ACROSS)
     pd.testing.assert_frame_equal(results, train(tmp_path / "new", *files, protocol))
 
 

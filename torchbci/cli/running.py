@@ -80,7 +80,7 @@ def run_jobs(
             results[number] = outcome
         elif not isinstance(outcome, AllFailedError):
             failed[number, str(outcome)] = []
-    return results, _failures(failed, [Path(config["out"]).name for _, config in jobs])
+    return results, _failures(failed, [Path(config.get("out") or "").name for _, config in jobs])
 
 
 def _failures(failed: Mapping[tuple[int, str], list[str]], folders: Sequence[str]) -> list[str]:
