@@ -3,6 +3,7 @@
 import time
 import traceback
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -18,6 +19,18 @@ from torchbci.evaluation.task import Task
 from torchbci.results.folder import ResultFolder
 from torchbci.results.settings import CIRCUMSTANCES, QUESTIONS, unanswered
 from torchbci.storage import digest_of
+
+_WRITERS = 8
+
+
+def write_all(writes: Sequence[Callable[[], None]]) -> None:
+    """Write to several folders at once. Each file waits for the disk, and the waits overlap."""
+    if len(writes) == 1:
+        writes[0]()
+        return
+    with ThreadPoolExecutor(_WRITERS) as pool:
+        for future in [pool.submit(write) for write in writes]:
+            future.result()
 
 
 @dataclass
@@ -64,9 +77,9 @@ class Job:
                 job._earlier.check(subject)
         for job in jobs:
             job.refusal = job._earlier.refusal
-            if job.refusal is None:
-                job._start(subjects)
-        return [job for job in jobs if job.refusal is None]
+        accepted = [job for job in jobs if job.refusal is None]
+        write_all([partial(job._start, subjects) for job in accepted])
+        return accepted
 
     def _start(self, subjects: list[str]) -> None:
         earlier, self.study = self._earlier, self._earlier.study
@@ -139,7 +152,7 @@ class Job:
     def conclude(
         self, subject: str, record: dict[str, Any] | None, error: Exception | None
     ) -> None:
-        """Store a subject's new record or its error, and tell of it. With neither, it was kept."""
+        """Tell of a subject's stored record, or note its error. With neither, it was kept."""
         outcome = Outcome(subject, error=error, remarks=self._earlier.remarks.get(subject, []))
         if error is not None:
             self.folder.note_failure(subject, error)
@@ -149,7 +162,6 @@ class Job:
             # Clear the traceback's frames, or they would keep the subject's signals in memory.
             traceback.clear_frames(error.__traceback__)
         elif record is not None:
-            self.folder.add(record)
             outcome.record = record
         else:
             outcome.record, outcome.resumed = self._earlier.records[subject], True

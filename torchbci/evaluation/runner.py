@@ -5,6 +5,8 @@ import time
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +17,7 @@ from torchbci.engine.waiting import Waiting
 from torchbci.evaluation.cross_inputs import inputs_for
 from torchbci.evaluation.fitting import submit
 from torchbci.evaluation.inputs import Gathered, Inputs
-from torchbci.evaluation.job import Job
+from torchbci.evaluation.job import Job, write_all
 from torchbci.evaluation.job import Outcome as Outcome
 from torchbci.evaluation.notices import collected_warnings
 from torchbci.evaluation.prepared import Prepared, Route, opened
@@ -58,13 +60,21 @@ def _routes(study: Study, trials: Trials) -> tuple[dict[RouteKey, Route], str]:
     return routes, study.fingerprint(models[study.seed])
 
 
+class _Subject(NamedTuple):
+    """A subject in hand. A job that is in neither mapping has it from an earlier run."""
+
+    name: str
+    works: dict[Job, SubjectWork]
+    errors: dict[Job, Exception]
+
+
 class _Batch:
     """The work of jobs that agree in their data, protocol and seed."""
 
     def __init__(self, jobs: Sequence[Job], inputs: Inputs, advance: Callable[..., None]) -> None:
         self.jobs, self.inputs, self.advance = jobs, inputs, advance
         self.waiting = Waiting()
-        self.open: deque[tuple[Job, str, SubjectWork | Exception | None]] = deque()
+        self.open: deque[_Subject] = deque()
         self._device: torch.device | None = None
         self._prepared: dict[str, tuple[Prepared, dict[Job, str | Exception]]] = {}
         self._routes: dict[Hashable, tuple[dict[RouteKey, Route], str]] = {}
@@ -73,14 +83,14 @@ class _Batch:
     def start(self, subject: str) -> None:
         """Read a subject once, and do its fits for every job, but for those that wait."""
         jobs = [job for job in self.jobs if job.lacks(subject)]
-        works: dict[Job, SubjectWork | Exception] = {}
+        started = _Subject(subject, {}, {})
         try:
-            works |= self._works(subject, jobs) if jobs else {}
+            started = self._read(subject, jobs) if jobs else started
         except Exception as error:
             raise_if_fatal(error)
-            works |= dict.fromkeys(jobs, error)
-        self.open += [(job, subject, works.get(job)) for job in self.jobs]
-        live = [work for work in works.values() if isinstance(work, SubjectWork)]
+            started.errors.update(dict.fromkeys(jobs, error))
+        self.open.append(started)
+        live = list(started.works.values())
         requests = []
         for work in live:
             with _or_fail([work]):
@@ -90,24 +100,26 @@ class _Batch:
 
     def finish(self, is_last: bool) -> None:
         """Store and tell the subjects, in their order, that wait for no fit."""
-        if is_last or len(self.open) >= _MOST_OPEN_SUBJECTS * len(self.jobs):
+        if is_last or len(self.open) >= _MOST_OPEN_SUBJECTS:
             self.waiting.finish()
-        while self.open and getattr(self.open[0][2], "is_fitted", True):
-            job, subject, work = self.open.popleft()
-            record = None
-            if isinstance(work, SubjectWork) and work.error is None:
+        while self.open and all(work.is_fitted for work in self.open[0].works.values()):
+            subject, works, errors = self.open.popleft()
+            records = {}
+            for job, work in works.items():
                 with _or_fail([work]):
-                    record = work.record()
-            job.conclude(subject, record, work.error if isinstance(work, SubjectWork) else work)
+                    records |= {} if work.error else {job: work.record()}
+            write_all([partial(job.folder.add, record) for job, record in records.items()])
+            for job in self.jobs:
+                error = works[job].error if job in works else errors.get(job)
+                job.conclude(subject, records.get(job), error)
         if len(self.jobs) == 1 or time.monotonic() > self._tables_written + _SECONDS_BETWEEN_TABLES:
             self.write_tables()
 
     def write_tables(self) -> None:
-        for job in self.jobs:
-            job.folder.write_tables()
+        write_all([job.folder.write_tables for job in self.jobs])
         self._tables_written = time.monotonic()
 
-    def _works(self, subject: str, jobs: list[Job]) -> dict[Job, SubjectWork | Exception]:
+    def _read(self, subject: str, jobs: list[Job]) -> _Subject:
         for job in jobs:
             job.begin(subject, self.advance)
         gathered, study = self.inputs.of(subject), jobs[0].study
@@ -121,10 +133,11 @@ class _Batch:
             tasks.append(Task(study, subject, name, trials, rows, splits, prepared, scratch))
         tests = {task.name: [task.trials.select(s.test) for s in task.splits] for task in tasks}
         shared = tasks, tests, heading(gathered, tasks), gathered
-        return {
-            job: own if isinstance(own := built[job], Exception) else job.work_on(*shared, own)
-            for job in jobs
+        works = {
+            job: job.work_on(*shared, own) for job in jobs if isinstance(own := built[job], str)
         }
+        errors = {job: own for job in jobs if isinstance(own := built[job], Exception)}
+        return _Subject(subject, works, errors)
 
     def _prepare(self, gathered: Gathered) -> tuple[Prepared, dict[Job, str | Exception]]:
         """Every job's routes, with its fingerprint or else its error. A pool is prepared once."""
