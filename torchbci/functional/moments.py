@@ -14,6 +14,7 @@ from torchbci.functional.backend import (
     is_recording,
     kernel_applies,
     kernels_allowed,
+    needs_derivative,
     on_flat_problems,
     to_array,
     trying_kernel,
@@ -196,12 +197,18 @@ class Moments:
                 mean = torch.einsum("...tc,...kc->...tk", mean, self.filters)
         if self.amount is not None:
             ridge = (self.amount * self.traces() / self._layout.shape[-1]).unsqueeze(-1)
-            power = power * (1 - self.amount).unsqueeze(-1)
+            kept = (1 - self.amount).unsqueeze(-1)
             if self.filters is None:
-                power = power + ridge
+                power = power * kept + ridge
             else:
-                power = power.addcmul(ridge, self.filters.square().sum(-1).unsqueeze(-2))
+                gain, spare = self.filters.square().sum(-1).unsqueeze(-2), _spare(power, ridge)
+                power = torch.addcmul(torch.mul(power, kept, out=spare), ridge, gain, out=spare)
         return power if mean is None else power + mean.square()
+
+
+def _spare(fresh: Tensor, other: Tensor) -> Tensor | None:
+    """A tensor of our own as room for a result, unless a derivative needs its values."""
+    return None if needs_derivative(fresh, other) else fresh
 
 
 def _filtered_power(matrices: Tensor, filters: Tensor) -> Tensor:

@@ -47,7 +47,7 @@ def variance(x: Tensor | Moments) -> Tensor:
 def floored_log(power: Tensor, dim: int = -1) -> Tensor:
     """The logarithm, kept finite on flat channels by a floor relative to the strongest one."""
     floor = _FLOOR * power.detach().amax(dim, keepdim=True)
-    return power.clamp_min(floor.clamp_min(torch.finfo(power.dtype).tiny)).log()
+    return power.clamp_min(floor.clamp_min(torch.finfo(power.dtype).tiny)).log_()
 
 
 def _sample_count(moments: Moments) -> Tensor:

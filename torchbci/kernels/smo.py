@@ -26,7 +26,7 @@ from torchbci.kernels.simd import (
 )
 from torchbci.kernels.threads import map_ranges, per_thread
 
-_MOST_SLOTS, _CACHE_BYTES = 4, 2**19
+_MOST_SLOTS, _CACHE_BYTES = 6, 2**19
 # As float32, these leave the type of what they meet as it is.
 _ZERO, _ONE, _FLAT, _BLOCKED = map(np.float32, (0, 1, 1e-30, -1e30))
 # The rows of a slot's work. RISE is added to residuals and FALL multiplies gaps, to hide the
