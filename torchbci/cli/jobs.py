@@ -75,7 +75,8 @@ def _choices(override: Any) -> list[str]:
 def _plain_values(master: Any, overrides: list[Any]) -> dict[str, tuple[str, Any]]:
     """By the text of a swept override: the key and value that it sets, if that is all it does."""
     loader = GlobalHydra.instance().config_loader()
-    parser, found = OverridesParser.create(loader), {}
+    parser = OverridesParser.create(loader)
+    found: dict[str, tuple[str, Any]] = {}
     for override in overrides if is_numbered(master) else ():
         key = override.key_or_group
         is_group = (

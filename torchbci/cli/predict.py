@@ -98,7 +98,7 @@ def at_cues(decoder: "Decoder", trials: "Trials") -> "Outcome":
 
 
 def _sliding(decoder: "Decoder", recordings: list["Recording"], config: Config) -> "Outcome":
-    from torchbci.evaluation.inputs import collected_warnings
+    from torchbci.evaluation.notices import collected_warnings
     from torchbci.live.table import decision_table
 
     with collected_warnings() as said:

@@ -18,7 +18,7 @@ from torchbci.evaluation.comparison import (
     task_means,
     variant_recipes,
 )
-from torchbci.evaluation.runner import Outcome
+from torchbci.evaluation.job import Outcome
 from torchbci.evaluation.separation import separation_table
 from torchbci.report.verdict import Verdict, verdict
 from torchbci.results.merged import Results

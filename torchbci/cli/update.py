@@ -27,7 +27,7 @@ count more. The old decoder stays as it is, and its training files are not neede
 
 
 def _learned(decoder: "Decoder", config: Config) -> "Decoder":
-    from torchbci.evaluation.inputs import collected_warnings
+    from torchbci.evaluation.notices import collected_warnings
 
     dataset = dataset_for(decoder, config, needs_cues=True)
     if len(subjects := dataset.subjects()) > 1:

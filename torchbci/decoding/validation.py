@@ -56,7 +56,7 @@ def _check_settings(spec: Any, entry: str) -> None:
             _check_settings(inner, entry)
     elif isinstance(spec, Mapping) and "." not in str(spec.get("type")):
         is_iir = spec.get("type") == "BandPass" or spec.get("design") == "butterworth"
-        if is_iir and _is_number(order := spec.get("order")) and order > _STEEPEST_BUTTERWORTH:
+        if is_iir and _is_number(order := spec.get("order", 0)) and order > _STEEPEST_BUTTERWORTH:
             raise _wrong(f"{entry}.order", order, f"at most {_STEEPEST_BUTTERWORTH}")
         for key, inner in spec.items():
             if key not in _NO_SIZES:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -68,7 +69,8 @@ def nested(node: Node, n_classes: Callable[[], int]) -> Node:
     is_joint = all(form.multiclass == "joint" for form in node.forms)
     if not (is_whole and suffice and (is_joint or n_classes() == 2)):
         return node
-    widest = _AllFilters(**step.settings() | {"n_filters": max(counts), "allow_fewer": True})
+    most: dict[str, Any] = {"n_filters": max(counts), "allow_fewer": True}
+    widest = _AllFilters(**step.settings() | most)
     first = _FirstFilters(max(counts), step.allow_fewer)
     cut = replace(node, step=first, forms=[first], axes={position: node.axes[position]})
     others = {at: axis for at, axis in node.axes.items() if at != position}

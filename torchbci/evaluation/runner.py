@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from torchbci.evaluation.cross_inputs import inputs_for
 from torchbci.evaluation.fitting import submit
 from torchbci.evaluation.inputs import Gathered, Inputs
 from torchbci.evaluation.job import Job, write_all
-from torchbci.evaluation.job import Outcome as Outcome
+from torchbci.evaluation.job import Outcome as Outcome  # Its path in pickles of release 0.2.
 from torchbci.evaluation.notices import collected_warnings
 from torchbci.evaluation.prepared import Prepared, Route, opened
 from torchbci.evaluation.protocols import outer_folds
@@ -104,7 +104,7 @@ class _Batch:
             self.waiting.finish()
         while self.open and all(work.is_fitted for work in self.open[0].works.values()):
             subject, works, errors = self.open.popleft()
-            records = {}
+            records: dict[Job, dict[str, Any]] = {}
             for job, work in works.items():
                 with _or_fail([work]):
                     records |= {} if work.error else {job: work.record()}

@@ -234,6 +234,5 @@ def sosfiltfilt(x: Tensor, sos: Tensor) -> Tensor:
     if not kernels_allowed(x, sos):
         return _both_ways(x, sos, reach)
     _check_length(x, len(reach))
-    ways = _both_ways, _both_ways_forward, _both_ways_backward
-    definition, forward, backward = (partial(way, reach=reach) for way in ways)
-    return with_shortcut(definition, forward, backward, x, sos)
+    definition, forward = (partial(way, reach=reach) for way in (_both_ways, _both_ways_forward))
+    return with_shortcut(definition, forward, partial(_both_ways_backward, reach=reach), x, sos)

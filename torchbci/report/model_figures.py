@@ -180,7 +180,7 @@ def scalp_maps(source: Results | Step, channels: Sequence[str] = ()) -> Figure:
         found = _patterns_in(source)
     else:
         names = channels if len(channels) else (source.fitted_to or UNKNOWN).channels or ()
-        found = {entry["step"]: entry for _, entry in spatial_patterns(source, names)}
+        found = {entry["step"]: entry for entry in spatial_patterns(source, names)}
     if not found:
         raise NothingToDrawError("There are no spatial patterns over named channels.")
     shown, note = first_of(found)

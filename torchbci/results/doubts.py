@@ -98,7 +98,7 @@ def _overlap(person: Person) -> Iterator[str]:
 
 
 def _dropped(person: Person) -> Iterator[str]:
-    reasons = Counter(person.record["dropped"])
+    reasons = Counter[str](person.record["dropped"])
     total = len(person.record["trials"]) + reasons.total()
     rejected = {
         (fold["task"], fold["fold"]): fold["params"].get("rejected_and_dropped", 0)
