@@ -41,11 +41,11 @@ nav:
       - compare.md
       - sweeps.md
       - networks.md
-      - network-batches.md
       - live.md
   - Topics:
       - own-data.md
       - decoders.md
+      - network-batches.md
       - questions.md
       - results.md
       - configuration.md

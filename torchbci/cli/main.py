@@ -38,7 +38,7 @@ def _overview() -> str:
 
 
 def describe_error(error: BaseException) -> str:
-    """A user's mistake speaks for itself; anything else is named by its type."""
+    """The message of a user's mistake; for any other error, also its type."""
     if os.environ.get("TORCHBCI_TRACEBACK"):
         return "".join(traceback.format_exception(error))
     if isinstance(error, InputError | OSError):
@@ -75,12 +75,12 @@ def main(argv: list[str] | None = None) -> int:
 
 
 def console() -> int:
-    """The entry point of a process that does nothing else, and so may tune itself."""
-    # Large tensors then come in huge pages, which spares a search most of its page faults.
+    """The installed command. Unlike `main` it owns its process, so it may change global settings."""
+    # Allocate large tensors in huge pages, which spares a search most of its page faults.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     # Idle OpenMP threads would otherwise spin on the cores that the kernels' threads need.
     os.environ.setdefault("GOMP_SPINCOUNT", "3000")
-    # Importing torch and Lightning makes millions of lasting objects, which need no scanning.
+    # Collect garbage rarely: importing torch makes millions of objects that are never garbage.
     gc.set_threshold(200_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
