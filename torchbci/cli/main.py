@@ -75,7 +75,7 @@ def main(argv: list[str] | None = None) -> int:
 
 
 def console() -> int:
-    """The installed command. Unlike `main` it owns its process, so it may change global settings."""
+    """The installed command. It owns its process, so it may change global settings."""
     # Allocate large tensors in huge pages, which spares a search most of its page faults.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     # Idle OpenMP threads would otherwise spin on the cores that the kernels' threads need.
