@@ -18,6 +18,18 @@ _NETWORK = "member.network."
 _MASKING = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d)
 
 
+def _only_mixes(layer: nn.Module) -> bool:
+    if type(layer) is not nn.Conv1d:
+        return False
+    return (layer.kernel_size, layer.stride, layer.padding, layer.groups) == ((1,), (1,), (0,), 1)
+
+
+def _mixed(layer: nn.Conv1d, x: Tensor) -> Tensor:
+    """A convolution of length one as a product, for which `torch.vmap` need not copy ``x``."""
+    out = layer.weight.squeeze(-1).expand(*x.shape[:-2], -1, -1) @ x
+    return out if layer.bias is None else out + layer.bias.unsqueeze(-1)
+
+
 class _Form:
     """Holds a copy of one member, whose tensors the members' own replace.
 
@@ -80,6 +92,8 @@ class Mapped(_Form):
         batches: Mapping[int, Samples],
     ) -> None:
         super().__init__(model, own_loss, trained)
+        for layer in filter(_only_mixes, model.modules()):
+            vars(layer)["forward"] = partial(_mixed, layer)
         layers = [m for m in model.modules() if type(m) in _MASKING and m.training and m.p > 0]
         self.calls = {size: [] for size in batches}
         for size, batch in batches.items() if layers else ():
