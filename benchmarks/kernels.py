@@ -69,9 +69,12 @@ def cases():
             {
                 "eigenproblems": refusing(csp, "compiled_eigenpairs"),
                 "summed windows": refusing(window_moments, "kernel_applies"),
-                "rank test": on_tensor_path(linalg, "_all_definite"),
                 "torch's OpenMP threads": refusing(threads, "_openmp_region"),
             },
+        ),
+        "RBF search of 55 windows, 64 channels": (
+            fitting(svm_search(seconds=2), 45, 64, 512),
+            {"rank test": on_tensor_path(linalg, "_all_definite")},
         ),
         "a search of 12 bands, 64 channels": (
             fitting(band_search(), 45, 64, 480),
