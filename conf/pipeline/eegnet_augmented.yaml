@@ -1,4 +1,4 @@
-# The recommended network: EEGNet, on trials that are pieced together from others of their class,
+# EEGNet, on trials that are pieced together from others of their class,
 # or that get new phases for the same spectrum.
 name: eegnet_augmented
 steps:
