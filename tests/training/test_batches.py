@@ -111,12 +111,15 @@ def test_braindecodes_eegnet_is_mapped_with_its_own_dropout(said):
 @pytest.mark.parametrize("kind", ["grouped", "mapped"])
 def test_twelve_members_take_the_operations_of_two(kind):
     def operations(members):
-        fits = fits_of(kind, [48] * members, max_epochs=60 if kind == "mapped" else 20)
+        fits = fits_of(kind, [48] * members, max_epochs=60)
         with Counting() as count:
             assert not any(together(fits))
         return count.operations
 
-    assert operations(12) <= 1.2 * operations(2)
+    # Building and closing a member takes up to 180 operations, which show in a much shorter run.
+    ratio = operations(12) / operations(2)
+    print(f"{kind}: {ratio:.3f}")
+    assert ratio <= 1.2
 
 
 @pytest.mark.parametrize("kind", ["grouped", "dropout"])
