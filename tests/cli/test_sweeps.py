@@ -95,6 +95,14 @@ def test_a_grown_sweep_keeps_its_folders_and_fits_only_the_new_points(
     )
 
 
+def test_a_corrected_sweep_beside_another_pipeline_reuses_its_folders(tmp_path, capsys):
+    command = ["+pipeline@pipelines.t=tangent_lr", "data.subjects=[1]", "seeds=1"]
+    refusal(capsys, "train", "-m", *STUDY, *command, f"{FILTERS}=2,0", f"out={tmp_path}")
+    sweep(tmp_path, *command, f"{FILTERS}=2,4")
+    assert sorted(path.parent.name for path in tmp_path.glob("*/plan.json")) == ["0", "1"]
+    assert tb.Results(tmp_path).complete and "kept from" in capsys.readouterr().out
+
+
 def test_the_chosen_row_of_jobs_is_that_of_the_same_grid_in_one_folder(tmp_path, capsys):
     def chosen_row():
         [row] = [

@@ -91,3 +91,39 @@ def test_it_is_the_same_in_another_process():
     )
     printed = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert printed == [fingerprint(tb.make_pipeline(name)) for name in names]
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "self._gain = GAIN",
+        "self.config = Config(GAIN)",
+        "self.gain = numpy.int64(GAIN)",
+        "self.table = pandas.Series([0] * 99 + [GAIN] + [0] * 99)",
+        "self.register_forward_hook(lambda module, x, out: GAIN * out)",
+    ],
+)
+def test_whatever_a_users_module_holds_counts(body, monkeypatch):
+    source = (
+        "import dataclasses, numpy, pandas, torch\n"
+        "Config = dataclasses.make_dataclass('Config', ['gain'], repr=False)\n"
+        "Config.__module__ = __name__\n"
+        f"class Net(torch.nn.Module):\n def __init__(self, GAIN):\n  super().__init__(); {body}"
+    )
+    net = module_of(source, monkeypatch).Net
+    assert fingerprint(net(1)) == fingerprint(net(1)) != fingerprint(net(2))
+
+
+def test_code_that_fills_one_list_still_depends_on_the_others_that_it_reads():
+    def make(widths, hidden):
+        class Net(nn.Module):
+            def __init__(self):
+                layers = []
+                for width in widths:
+                    layers.append(nn.LazyLinear(width))
+                self.hidden = nn.LazyLinear(hidden)
+
+        return Net
+
+    prints = [fingerprint(make(*sizes)) for sizes in (([4], 1), ([4], 1), ([64], 1), ([4], 64))]
+    assert prints[0] == prints[1] and len(set(prints)) == 3

@@ -1,6 +1,7 @@
 """``sweep=``, ``seeds=``, and what a finished folder computes when it is asked for more."""
 
 import json
+import shutil
 from itertools import product
 
 import numpy as np
@@ -55,6 +56,8 @@ def test_each_point_scores_as_its_own_study_and_the_folds_are_a_nested_search(tm
 
 
 def test_a_bad_point_stops_no_other():
+    words = run(sweep={"covariance.shrinkage": ["bogus", "oas"], "bandpass.low": [None, 8]})
+    assert words.sweep["accuracy"].notna().tolist() == [False, False, False, True]
     results = run(sweep={"bandpass.low": [50, 8], "bandpass.high": [30, 99]})
     assert results.sweep["accuracy"].notna().tolist() == [False, False, True, False]
     assert "3 of 4 points" in results.records[0]["notices"][0]
@@ -115,6 +118,71 @@ def test_a_stopped_sweep_keeps_its_points(tmp_path, monkeypatch):
     resumed = run(sweep=sweep, out=tmp_path)
     assert blocks[3:] == [range(2, 3)]
     pd.testing.assert_frame_equal(resumed.sweep, run(sweep=sweep).sweep)
+
+
+class Gain(tb.Step):
+    """Declares nothing, so the folds are the outer loop of all that follows it."""
+
+    def __init__(self, function=abs):
+        super().__init__()
+        self.function = function
+
+    def _transform(self, x):
+        return self.function(x)
+
+
+def stop_in(monkeypatch, call):
+    calls, fit = [], tb.LDA._fit
+
+    def stopping(*arguments):
+        calls.append(arguments)
+        if len(calls) == call:
+            raise KeyboardInterrupt
+        fit(*arguments)
+
+    monkeypatch.setattr(tb.LDA, "_fit", stopping)
+    return calls
+
+
+def test_a_stop_keeps_finished_folds_and_lends_them_to_no_other_key(tmp_path, monkeypatch):
+    model = tb.Pipeline(Gain(), tb.LogVariance(), tb.KeepFirst(8), tb.LDA(0.5))
+    sweep, keys = {"keepfirst.count": [1, 2]}, {"out": tmp_path, "save_models": False}
+    calls = stop_in(monkeypatch, 0)
+    whole = run(model, sweep=sweep)
+    total, calls = len(calls), stop_in(monkeypatch, 9)
+    with pytest.raises(KeyboardInterrupt):
+        run(model, sweep=sweep, **keys)
+    other = {"lda.shrinkage": [1, 2]}
+    copied = shutil.copytree(tmp_path, tmp_path.with_name(f"{tmp_path.name}-copy"))
+    pd.testing.assert_frame_equal(run(model, sweep=sweep, **keys).sweep, whole.sweep)
+    assert len(calls) == total + 1
+    resumed = run(model, sweep=other, **keys | {"out": copied})
+    pd.testing.assert_frame_equal(resumed.sweep, run(model, sweep=other).sweep)
+
+
+def test_swept_code_is_told_apart_and_may_grow_but_not_change(tmp_path):
+    model = tb.Pipeline(Gain(), tb.LogVariance(), tb.LDA(0.5))
+    functions = [lambda x: x, lambda x: x[..., :1, :], lambda x: x[..., 2:5, :]]
+
+    def swept(some, **keys):
+        return run(model, sweep={"gain.function": some}, save_models=False, **keys).sweep
+
+    alone = [swept([function])["accuracy"].item() for function in functions]
+    assert (
+        swept(functions[:2], out=tmp_path)["accuracy"].tolist() == alone[:2]
+        and alone[0] != alone[1]
+    )
+    assert swept(functions, out=tmp_path)["accuracy"].tolist() == alone
+    assert not (tmp_path / "outdated").exists()
+    assert swept(functions[::-1], out=tmp_path)["accuracy"].tolist() == alone[::-1]
+
+
+def test_a_swept_step_gets_the_studys_seeds_and_trainer(monkeypatch):
+    started = counted(monkeypatch, tb.Network, "_start")
+    recipe = {"steps": {"head": {"type": "Network", "name": "EEGNet"}}}
+    sweep = {"head": [{"type": "Network", "name": Tiny}]}
+    run(recipe, sweep=sweep, seed=7, seeds=2, trainer={"max_epochs": 1})
+    assert {(step.seed, step.trainer["max_epochs"]) for step in started} == {(7, 1), (8, 1)}
 
 
 def test_a_finished_folder_takes_a_new_question_and_refits_nothing_else(tmp_path, monkeypatch):

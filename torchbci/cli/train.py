@@ -65,10 +65,11 @@ def _train(config: Config) -> float | None:
     hydra: Any = HydraConfig.get()
     overrides, is_tuned = list(hydra.overrides.task), False
     if hydra.mode == RunMode.MULTIRUN:
-        from torchbci.results.sweep_folder import folder_of
+        from torchbci.results.sweep_folder import folder_for_trial, folder_of
 
-        config["out"] = str(folder_of(Path(config["out"]).parent, overrides) or config["out"])
-        is_tuned = not hydra.sweeper._target_.endswith(".BasicSweeper")
+        out, is_tuned = Path(config["out"]), not hydra.sweeper._target_.endswith(".BasicSweeper")
+        own = folder_for_trial(out, config) if is_tuned else folder_of(out.parent, overrides)
+        config["out"] = str(own or out)
     [results], failures = _run_jobs(
         [(overrides, config | {"chosen": True} if is_tuned else config)]
     )
@@ -86,6 +87,8 @@ def _tuning_score(results: "Results", direction: Any) -> float:
     """The accuracy within the training trials; for a sweeper that minimises, the error rate."""
     tasks = (rows for record in results.records for rows in record["chosen"].values())
     accuracy = fmean(fmean(row["inner"]) for rows in tasks for row in rows)
+    if len(results.sweep):
+        accuracy = float(results.folds["inner_accuracy"].mean())
     return 1 - accuracy if "minimize" in str(direction) else accuracy
 
 
@@ -99,15 +102,27 @@ def _start_sweep(master: Any) -> None:
     from omegaconf import OmegaConf
 
     from torchbci.cli import jobs as hydra_jobs
-    from torchbci.results.sweep_folder import note_jobs, numbered_folders
+    from torchbci.results.folder import SUMMARIES
+    from torchbci.results.sweep_folder import SWEEP_FILE, note_jobs, numbered_folders
 
     sweep = Path(master.hydra.sweep.dir).expanduser().resolve()
+    # They would pass for this sweep's if it is stopped, or makes no report.
+    for name in (*SUMMARIES, "sweep.csv") if (sweep / SWEEP_FILE).exists() else ():
+        (sweep / name).unlink(missing_ok=True)
     if not hydra_jobs.is_grid(master):
         note_jobs(sweep, 0, {})
         return
     jobs, renumbered = list(hydra_jobs.sweep_jobs(master)), {}
+    keys, grid = hydra_jobs.identifying_keys(master), jobs[0].config.get("sweep")
+    for key in grid if isinstance(grid, dict) else ():
+        if (
+            len(
+                {o for job in jobs for o in job.overrides if o.startswith(f"pipeline.steps.{key}=")}
+            )
+            > 1
+        ):
+            raise InputError(f"{key} is varied both by -m and by sweep=. Keep one of them.")
     if hydra_jobs.is_numbered(master):
-        keys = hydra_jobs.identifying_keys(master)
         numbers = numbered_folders(sweep, [job.config for job in jobs], keys)
         for position, (job, number) in enumerate(zip(jobs, numbers, strict=True)):
             if number != position:

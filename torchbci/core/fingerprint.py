@@ -6,11 +6,13 @@ the next process, and it ignores comments and where in its file the code stands.
 
 import dis
 import inspect
+import pickle
 import re
 import sys
 import sysconfig
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from enum import Enum
 from functools import cache, partial, reduce
 from pathlib import PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -24,7 +26,8 @@ from torchbci.core.settings import Configurable
 from torchbci.storage import digest_of
 
 _CONSTANTS = (bool, int, float, complex, str, bytes, tuple, frozenset, PurePath, type(None))
-_MUTATING = {"STORE_SUBSCR", "append", "add", "extend", "update", "setdefault", "pop"}
+_MUTATORS = {"append", "add", "extend", "update", "setdefault", "pop", "clear"}
+_OF_ANY_MODULE = frozenset(vars(nn.Module()))
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 
@@ -87,25 +90,31 @@ def _codes(code: CodeType) -> Iterator[CodeType]:
             yield from _codes(constant)
 
 
-def _written(functions: Iterable[Any]) -> set[str]:
-    """The names that these functions assign to, and the ways in which they change containers."""
+def _changed_by(functions: Iterable[Any], *stores: str) -> set[str]:
+    """The names that these functions assign to with these instructions, or change in place.
+
+    A counter or a log that the code itself keeps is not part of what it computes.
+    """
     found: set[str] = set()
     for function in functions:
         for code in _codes(function.__code__) if isinstance(function, FunctionType) else ():
-            found |= _MUTATING.intersection(code.co_names)
+            # By where in the source an expression starts, the names that it has loaded so far.
+            loaded: dict[Any, set[str]] = {}
             for step in dis.get_instructions(code):
-                if step.opname in ("STORE_GLOBAL", "STORE_ATTR", "STORE_SUBSCR"):
-                    found.add(step.argval or step.opname)
-                elif step.opname == "STORE_DEREF" and step.argval in code.co_freevars:
+                start = step.positions and (step.positions.lineno, step.positions.col_offset)
+                is_local = step.opname == "STORE_DEREF" and step.argval not in code.co_freevars
+                if step.opname in stores and not is_local:
                     found.add(step.argval)
+                elif step.opname == "STORE_SUBSCR" or str(step.argval) in _MUTATORS:
+                    found |= loaded.get(start, set())
+                elif step.opname in ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR"):
+                    loaded.setdefault(start, set()).add(step.argval)
     return found
 
 
-def _is_read_only(name: str, value: Any, written: set[str]) -> bool:
-    """A counter or a log that the code itself keeps is not part of what it computes."""
-    if isinstance(value, dict | list | set):
-        return not written & _MUTATING
-    return name not in written or inspect.isroutine(value)
+def _is_data(value: Any) -> bool:
+    """Whether a library's object is all in its pickled state, as an array or a table is."""
+    return type(value).__module__.partition(".")[0] in ("numpy", "pandas", "scipy")
 
 
 class _Reader:
@@ -171,39 +180,51 @@ class _Reader:
         return self._object(value)
 
     def _module(self, module: nn.Module) -> Iterator[Any]:
-        kind = type(module)
-        own = {k: v for k, v in vars(module).items() if not k.startswith("_") and k != "training"}
+        kind, own = type(module), self._attributes(module)
         if isinstance(module, Configurable):
             given = module.settings().items()
             settings = {k: v for k, v in given if not _is_default(kind, k, v)}
-            own = settings if _is_library(kind.__module__) else settings | self._plain(own)
-        else:
-            own = self._plain(own)
+            own = settings if _is_library(kind.__module__) else own | settings
+        hooks = [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]
         tensors = [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]
-        return self._all((kind, own, tensors, list(module.named_children())))
+        return self._all((kind, own, hooks, tensors, list(module.named_children())))
 
-    def _plain(self, attributes: Mapping[str, Any]) -> dict[str, Any]:
-        """Without other objects, such as a module's trainer, through which all is reached."""
-        kinds = (*_CONSTANTS, list, dict, Tensor, np.ndarray)
-        return {k: v for k, v in attributes.items() if isinstance(v, kinds) or callable(v)}
+    def _attributes(self, value: Any) -> dict[str, Any]:
+        """All of a user's object; of a library's the settings, but not its caches."""
+        found = {k: v for k, v in getattr(value, "__dict__", {}).items() if k not in _OF_ANY_MODULE}
+        if not _is_library(type(value).__module__):
+            slots = (
+                name for kind in type(value).__mro__ for name in getattr(kind, "__slots__", ())
+            )
+            found |= {name: getattr(value, name, None) for name in slots}
+            return {k: v for k, v in found.items() if k not in ("_trainer", "__weakref__")}
+        kinds = (*_CONSTANTS, list, dict, set, Tensor, Enum)
+        return {
+            name: own
+            for name, own in found.items()
+            if not name.startswith("_")
+            and (isinstance(own, kinds) or callable(own) or _is_data(own))
+        }
 
     def _object(self, value: Any) -> Iterator[Any]:
-        attributes = getattr(value, "__dict__", {})
-        public = self._plain({k: v for k, v in attributes.items() if not k.startswith("_")})
-        return self._all((type(value), stable_repr(value), public))
+        if _is_data(value) and not isinstance(value, np.generic | np.dtype):
+            with suppress(TypeError, pickle.PicklingError):
+                return iter([np.frombuffer(pickle.dumps(value), np.uint8)])
+        attributes = {} if isinstance(value, Enum) else self._attributes(value)
+        return self._all((type(value), stable_repr(value), attributes))
 
     def _class(self, kind: type) -> Iterator[Any]:
         yield kind.__qualname__
         if _is_library(kind.__module__):
             yield kind.__module__.partition(".")[0]
             return
-        written = _written(vars(kind).values())
+        changed = _changed_by(vars(kind).values(), "STORE_ATTR")
         members = {
             name: value
             for name, value in vars(kind).items()
             if inspect.isroutine(value)
             or isinstance(value, property)
-            or (not name.startswith(("__", "_abc_")) and _is_read_only(name, value, written))
+            or (not name.startswith(("__", "_abc_")) and name not in changed)
         }
         yield from self._all((kind.__bases__, members))
 
@@ -225,9 +246,10 @@ class _Reader:
             if not _is_library(module.__name__):
                 reached = {name: vars(module)[name] for name in names if name in vars(module)}
                 used |= {f"{module.__name__}.{name}": value for name, value in reached.items()}
-        written = _written([function])
+        changed = _changed_by([function], "STORE_GLOBAL", "STORE_DEREF")
         for part in _codes(code):
             constants = [c for c in part.co_consts if not isinstance(c, CodeType)]
             yield from self._all((part.co_code.hex(), part.co_names, constants))
-        read = {name: value for name, value in used.items() if _is_read_only(name, value, written)}
+        # Code that appends to a list in a class still uses that class.
+        read = {name: v for name, v in used.items() if name not in changed or callable(v)}
         yield from self._all((function.__defaults__, function.__kwdefaults__, read))

@@ -17,6 +17,8 @@ from torchbci.errors import InputError
 
 MOST_GRID_POINTS = 10_000_000
 
+Tolerated = type[Exception] | tuple[()]
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -94,14 +96,24 @@ def _check_single_values(pipeline: Pipeline) -> None:
                     )
 
 
-def alternatives(pipeline: Pipeline, axes: Sequence[Axis]) -> list[list[nn.Module]]:
-    """Each step in all the forms that the grid gives it, numbers aside, which change no trait."""
+def alternatives(
+    pipeline: Pipeline, axes: Sequence[Axis], tolerated: Tolerated = ()
+) -> list[list[nn.Module]]:
+    """Each step in all the forms that the grid gives it, numbers aside, which change no trait.
+
+    A form that cannot be made for a ``tolerated`` error is left out.
+    """
     forms = []
     for name, step in pipeline.settings().items():
         own = [axis for axis in axes if axis.step == name and axis.table is None]
         settings = [axis.setting for axis in own]
-        choices = product(*(axis.values for axis in own))
-        forms.append([changed(step, dict(zip(settings, c, strict=True))) for c in choices])
+        made = []
+        for choice in product(*(axis.values for axis in own)):
+            try:
+                made.append(changed(step, dict(zip(settings, choice, strict=True))))
+            except tolerated:
+                continue
+        forms.append(made or [step])
         if odd := [form for form in forms[-1] if not isinstance(form, nn.Module)]:
             raise InputError(f"The grid's values for {name!r} must be steps, got {odd[0]!r}.")
     return forms

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbci.core.place import Place
+from torchbci.engine.axes import Tolerated
 from torchbci.engine.memory import Block
 from torchbci.errors import DivergenceError
 
@@ -108,7 +109,7 @@ class Receiver:
     """
 
     done: dict[Any, np.ndarray]
-    tolerated: type[Exception] | tuple[()] = DivergenceError
+    tolerated: Tolerated = DivergenceError
 
     def receive(self, solved: Solved) -> None:
         """Take a block. Part of it may have been done before."""

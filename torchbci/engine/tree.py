@@ -14,6 +14,7 @@ from torchbci.core.traits import Traits, in_sequence, side_by_side, traits_of
 from torchbci.core.values import Value
 from torchbci.core.walk import is_batchable, is_sequential
 from torchbci.engine.axes import Axis, alternatives
+from torchbci.errors import InputError
 from torchbci.modules.temporal import Crop
 
 # The engine fits only copies, so a step that it meets again, for the next subject, is unchanged.
@@ -59,7 +60,7 @@ def grow(pipelines: Mapping[Any, Pipeline], axes: Sequence[Axis] = ()) -> list[N
     """The first steps. A step is shared only where it is fed alike, so sharing changes nothing."""
     roots: dict[Hashable, Node] = {}
     for name, pipeline in pipelines.items():
-        forms = alternatives(pipeline, axes)
+        forms = alternatives(pipeline, axes, InputError)
         traits = [side_by_side(map(traits_of, own)) for own in forms]
         onwards = [in_sequence(traits[first:]) for first in range(len(traits) + 1)]
         level = roots

@@ -45,6 +45,8 @@ def scattered(comparison: Comparison | None) -> dict[str, str]:
 
 def variant_recipes(comparison: Comparison) -> dict[str, dict[str, Any]]:
     """A pipeline recipe for each variant that some table shows."""
+    if not comparison.get("factors") or comparison.get("tables") is None:
+        raise InputError("A comparison needs factors, and tables that cross them.")
     recipes = {}
     pairs = [*comparison["tables"], *filter(None, [comparison.get("by_subject")])]
     if any(len(pair) != 2 for pair in pairs):

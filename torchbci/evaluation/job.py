@@ -126,11 +126,11 @@ class Job:
         tests: Mapping[str, list[Trials]],
         heading: dict[str, Any],
         gathered: Gathered,
-        identity: str,
+        identity: dict[str, str],
     ) -> SubjectWork:
         """This study's work on the subject of these tasks, which may be another study's.
 
-        ``identity`` is the `Study.fingerprint` of its models.
+        ``identity`` has the `Study.fingerprints` of its models.
         """
         subject, study = tasks[0].subject, self.study
         # Saved parts must not be reused if the data, the settings or the code have changed.
@@ -142,7 +142,7 @@ class Job:
             self.folder,
             [replace(task, study=study, scratch=scratch) for task in tasks],
             tests,
-            heading | {"fingerprint": identity},
+            heading | {"fingerprints": identity},
             list(gathered.trials.notices),
             self._earlier.records.get(subject),
             self._decoders,

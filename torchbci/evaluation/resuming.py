@@ -83,7 +83,7 @@ class EarlierWork:
         try:
             matters = self._differing or is_pooled or subject in self._selected
             # A subject that is not selected may be the only one to show a change of the model.
-            is_witness = "fingerprint" in record and not self._model_is_compared
+            is_witness = "fingerprints" in record and not self._model_is_compared
             unchanged = _is_unchanged(record, self.inputs) if matters or is_witness else None
         except Exception as error:
             raise_if_fatal(error)
@@ -109,17 +109,18 @@ class EarlierWork:
             self.remarks[subject] = said
 
     def _is_of_another_model(self, record: Record) -> bool:
-        if "fingerprint" not in record or self._model_is_compared:
+        if "fingerprints" not in record or self._model_is_compared:
             return False
         self._model_is_compared = True
         try:
-            now = self.study.fingerprint(
+            now = self.study.fingerprints(
                 self.study.models(self.inputs.of(record["subject"]).trials)
             )
         except InputError as error:
             self._refuse(error)
             return False
-        return now != record["fingerprint"]
+        # A sweep may have gained or lost values, each of which has its own.
+        return any(now.get(key, old) != old for key, old in record["fingerprints"].items())
 
     def _set_aside(self, subjects: list[str], what: str) -> None:
         self.outdated += subjects

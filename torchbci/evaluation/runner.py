@@ -30,14 +30,16 @@ from torchbci.evaluation.variants import check_keys
 from torchbci.progress import progress_bar
 from torchbci.stopping import Stopped, raise_if_fatal
 
+Fingerprints = dict[str, str]
+
 # Subjects stay in memory while their networks wait for those of later subjects.
 _MOST_OPEN_SUBJECTS = 16
 # Rewriting the CSV files of many jobs after each quick subject would cost more than the fits.
 _SECONDS_BETWEEN_TABLES = 10
 
 
-def _routes(study: Study, trials: Trials) -> tuple[dict[RouteKey, Route], str]:
-    """The routes of a study, and the fingerprint of its models."""
+def _routes(study: Study, trials: Trials) -> tuple[dict[RouteKey, Route], Fingerprints]:
+    """The routes of a study, and the fingerprints of its models."""
     routes = {}
     with collected_warnings() as said:
         models = {seed: study.models(trials, seed) for seed in study.seeds}
@@ -57,7 +59,7 @@ def _routes(study: Study, trials: Trials) -> tuple[dict[RouteKey, Route], str]:
                     routes[RouteKey(study, name, seed, True)] = given
     for route in routes.values():
         route.notices += said
-    return routes, study.fingerprint(models[study.seed])
+    return routes, study.fingerprints(models[study.seed])
 
 
 class _Subject(NamedTuple):
@@ -76,8 +78,8 @@ class _Batch:
         self.waiting = Waiting()
         self.open: deque[_Subject] = deque()
         self._device: torch.device | None = None
-        self._prepared: dict[str, tuple[Prepared, dict[Job, str | Exception]]] = {}
-        self._routes: dict[Hashable, tuple[dict[RouteKey, Route], str]] = {}
+        self._prepared: dict[str, tuple[Prepared, dict[Job, Fingerprints | Exception]]] = {}
+        self._routes: dict[Hashable, tuple[dict[RouteKey, Route], Fingerprints]] = {}
         self._tables_written = time.monotonic()
 
     def start(self, subject: str) -> None:
@@ -134,17 +136,17 @@ class _Batch:
         tests = {task.name: [task.trials.select(s.test) for s in task.splits] for task in tasks}
         shared = tasks, tests, heading(gathered, tasks), gathered
         works = {
-            job: job.work_on(*shared, own) for job in jobs if isinstance(own := built[job], str)
+            job: job.work_on(*shared, own) for job in jobs if isinstance(own := built[job], dict)
         }
         errors = {job: own for job in jobs if isinstance(own := built[job], Exception)}
         return _Subject(subject, works, errors)
 
-    def _prepare(self, gathered: Gathered) -> tuple[Prepared, dict[Job, str | Exception]]:
-        """Every job's routes, with its fingerprint or else its error. A pool is prepared once."""
+    def _prepare(self, gathered: Gathered) -> tuple[Prepared, dict[Job, Fingerprints | Exception]]:
+        """Every job's routes, with its fingerprints or else its error. A pool is prepared once."""
         if gathered.digest not in self._prepared:
             self._prepared.clear()
             routes: dict[RouteKey, Route] = {}
-            built: dict[Job, str | Exception] = {}
+            built: dict[Job, Fingerprints | Exception] = {}
             for job in (job for job in self.jobs if job.total):
                 try:
                     own, built[job] = self._routes_for(job, gathered.trials)
@@ -157,7 +159,7 @@ class _Batch:
             self._prepared[gathered.digest] = prepared, built
         return self._prepared[gathered.digest]
 
-    def _routes_for(self, job: Job, trials: Trials) -> tuple[dict[RouteKey, Route], str]:
+    def _routes_for(self, job: Job, trials: Trials) -> tuple[dict[RouteKey, Route], Fingerprints]:
         """Subjects with the same channels, rate and classes get the same pipelines."""
         if (key := (job, trials.info, tuple(trials.classes))) not in self._routes:
             self._routes[key] = _routes(job.study, trials)

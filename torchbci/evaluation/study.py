@@ -28,7 +28,15 @@ from torchbci.evaluation.arguments import (
 )
 from torchbci.evaluation.comparison import variant_recipes
 from torchbci.evaluation.protocols import Protocol
-from torchbci.evaluation.variants import has_random_part, parse_sweep, reseed, swept_axes, with_eog
+from torchbci.evaluation.variants import (
+    code_in,
+    has_random_part,
+    parse_sweep,
+    reseed,
+    swept_axes,
+    value_names,
+    with_eog,
+)
 from torchbci.modules.primed import name_classes
 from torchbci.specs.recipes import build_models, pipeline_spec
 from torchbci.training.options import TrainerOptions
@@ -89,6 +97,14 @@ def _checked(settings: Mapping[str, Any]) -> dict[str, Any]:
     return config
 
 
+def _context(config: Mapping[str, Any], trainer: Mapping[str, Any]) -> dict[str, Any]:
+    """What steps may take from the configuration, beside what they take from the data."""
+    trainer = dict(trainer)
+    if trainer.get("logger") and config["out"] is not None:
+        trainer["log_dir"] = str(Path(config["out"], "logs"))
+    return {"seed": config["seed"], "trainer": trainer, "load_decoder": load}
+
+
 @dataclass(frozen=True, eq=False)
 class Study:
     """Checked arguments of `evaluate`.
@@ -121,8 +137,8 @@ class Study:
             given = named_pipelines([variant_recipes(comparison), given])
         if not given:
             raise InputError("There is nothing to evaluate: set pipeline= or experiment=.")
-        grid = parse_sweep(settings["sweep"])
-        config["sweep"] = {key: plain(axis.values) for key, axis in grid.items()} or None
+        grid = parse_sweep(settings["sweep"], _context(config, settings["trainer"] or {}))
+        config["sweep"] = {key: value_names(axis) for key, axis in grid.items()} or None
         dataset, config["data"] = as_dataset(data)
         protocol = make_protocol(protocol)
         _check_protocol(protocol, config)
@@ -158,14 +174,6 @@ class Study:
         _check_protocol(self.protocol, config)
         return replace(self, config=config)
 
-    @property
-    def context(self) -> dict[str, Any]:
-        """What steps may take from the configuration, beside what they take from the data."""
-        trainer = dict(self.trainer)
-        if trainer.get("logger") and self.config["out"] is not None:
-            trainer["log_dir"] = str(Path(self.config["out"], "logs"))
-        return {"seed": self.seed, "trainer": trainer, "load_decoder": load}
-
     def models(self, trials: Trials, seed: int | None = None) -> dict[str, Pipeline]:
         """The pipelines for these trials, unfitted; for a later seed, those with a random part."""
         seed = self.seed if seed is None else seed
@@ -177,10 +185,13 @@ class Study:
         specs = {
             name: spec for name, spec in self.pipelines.items() if not isinstance(spec, Pipeline)
         }
-        models = build_models(specs, trials, self.context | {"weights_seed": seed}) | own
+        context = _context(self.config, self.trainer) | {"weights_seed": seed}
+        models = build_models(specs, trials, context) | own
         if seed != self.seed:
             models = {
-                n: reseed(m, seed - self.seed) for n, m in models.items() if has_random_part(m)
+                name: reseed(model, seed - self.seed)
+                for name, model in models.items()
+                if has_random_part([model, *(axis.values for axis in self.axes(model).values())])
             }
         for name, model in models.items():
             # What a plain torch module gives shows only when it runs.
@@ -195,14 +206,16 @@ class Study:
             name_classes(model, trials.classes)
         return {n: adapting(m) for n, m in models.items()} if self.protocol.adapt else models
 
-    def axes(self, model: Pipeline) -> dict[str, Axis]:
+    def axes(self, model: Pipeline, seed: int | None = None) -> dict[str, Axis]:
         """Those axes of the sweep that reach a step of this model, by key."""
-        return swept_axes(self.grid, model)
+        axes, offset = swept_axes(self.grid, model), 0 if seed is None else seed - self.seed
+        if not offset:
+            return axes
+        return {k: replace(a, values=reseed(deepcopy(a.values), offset)) for k, a in axes.items()}
 
-    def fingerprint(self, models: Mapping[str, Pipeline]) -> str:
-        """Tells if the `models` have changed in what the configuration does not show."""
-        steps = [value for axis in self.grid.values() for value in axis.values if callable(value)]
-        return fingerprint([sorted(models.items()), sorted(map(fingerprint, steps))])
+    def fingerprints(self, models: Mapping[str, Pipeline]) -> dict[str, str]:
+        """Of the `models` and of swept code: what may change without the configuration."""
+        return {"pipelines": fingerprint(sorted(models.items())), **code_in(self.grid)}
 
     def tasks(self, trials: Trials) -> dict[str, tuple[str, ...]]:
         """The sets of classes to tell apart, by name."""

@@ -14,10 +14,10 @@ from torchbci.decoding.decoder import Decoder
 from torchbci.decoding.kept_trials import capacity, remembered
 from torchbci.errors import InputError
 from torchbci.evaluation.analyses import OF_A_TASK
-from torchbci.evaluation.arguments import plain
 from torchbci.evaluation.fitting import Request
 from torchbci.evaluation.journal import Journal
 from torchbci.evaluation.notices import collected_warnings
+from torchbci.evaluation.prepared import Route
 from torchbci.evaluation.protocols import decoder_split
 from torchbci.evaluation.records import first_patterns, fold_patterns, fold_record
 from torchbci.evaluation.sweeping import Sweep
@@ -105,23 +105,28 @@ class SubjectWork:
             yield from (self._fold_key(task, name, seed, fold) for seed in task.seeds(name))
 
     def _fold_key(self, task: Task, name: str, seed: int, fold: int) -> tuple[Any, ...]:
-        return task.name, name, seed, fold, plain(self._setting(task, name, fold))
+        return task.name, name, seed, fold, self._choice(task, name, fold)
 
-    def _setting(self, task: Task, name: str, fold: int | None) -> dict[str, Any]:
+    def _choice(self, task: Task, name: str, fold: int | None) -> str | None:
+        """Names the point that a sweep has chosen for a fold, or with None for the decoder."""
         sweep = self._sweeps.get((task.name, name))
-        return {} if sweep is None else sweep.chosen(fold)
+        return None if sweep is None else sweep.chosen_name(fold)
+
+    def _rest(self, task: Task, name: str, route: Route, seed: int, fold: int | None) -> Pipeline:
+        sweep = self._sweeps.get((task.name, name))
+        return route.rest if sweep is None else route.rest.with_settings(sweep.chosen(fold, seed))
 
     def _fold_requests(self, task: Task, name: str) -> Iterator[Request]:
         """One for each seed, and for each setting that a sweep has chosen in some fold."""
         folds = range(len(task.splits))
-        settings = [self._setting(task, name, fold) for fold in folds]
+        choices = [self._choice(task, name, fold) for fold in folds]
         for seed in task.seeds(name):
             route = task.route(name, seed)
             title = name if seed == self.study.seed else f"{name}-seed-{seed}"
             kept = [self._fold_key(task, name, seed, fold) in self._journal for fold in folds]
-            for setting in (own for at, own in enumerate(settings) if settings.index(own) == at):
-                done = np.array(kept) | [own != setting for own in settings]
-                rest = route.rest.with_settings(setting) if setting else route.rest
+            for choice in dict.fromkeys(choices):
+                done = np.array(kept) | [own != choice for own in choices]
+                rest = self._rest(task, name, route, seed, choices.index(choice))
                 take = partial(self._keep_fold, name)
                 yield Request(task, title, seed, route, rest, task.splits, done, take, self.fail)
 
@@ -152,8 +157,8 @@ class SubjectWork:
 
     def _decoder_request(self, task: Task, name: str) -> Iterator[Request]:
         """A fit to all the trials. A decoder that subjects share is fitted once."""
-        path, setting = self._decoder_path(task, name), self._setting(task, name, None)
-        key = task.name, name, "decoder", plain(setting)
+        path = self._decoder_path(task, name)
+        key = task.name, name, "decoder", self._choice(task, name, None)
         if key in self._journal:
             self.notices += self._journal[key]["notices"]
             self.decoders[path.name] = self._journal[key]["saved"]
@@ -162,7 +167,7 @@ class SubjectWork:
             route = task.route(name, for_decoder=True)
             if route.error is not None:
                 raise route.error
-            rest = route.rest.with_settings(setting) if setting else route.rest
+            rest = self._rest(task, name, route, self.study.seed, None)
             split = decoder_split(self.study.protocol, task.trials, self.subject)
             done, take = np.zeros(1, bool), partial(self._keep_decoder, key)
             yield Request(task, name, self.study.seed, route, rest, [split], done, take, self.fail)
@@ -196,7 +201,8 @@ class SubjectWork:
         record = self.earlier or self.heading | {"models": [], "notices": []}
         notices = [*record["notices"], *self.notices]
         if self._needs_folds:
-            record = record | {"folds": [], "patterns": []}
+            known = record.get("fingerprints", {}) | self.heading["fingerprints"]
+            record = record | {"fingerprints": known, "folds": [], "patterns": []}
             for task in self.tasks:
                 folds = range(len(task.splits))
                 parts = [self._journal[key] for k in folds for key in self._fold_keys(task, k)]

@@ -5,12 +5,15 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from torchbci.core.fingerprint import fingerprint
 from torchbci.core.info import SignalInfo
 from torchbci.core.pipeline import Pipeline, info_behind
 from torchbci.core.step import Step
+from torchbci.core.trust import Trust
 from torchbci.core.walk import all_parts, walk
 from torchbci.engine.axes import Axis, axes_of
 from torchbci.errors import InputError, unknown
+from torchbci.evaluation.arguments import plain
 from torchbci.specs.building import build
 from torchbci.specs.describing import is_public_step
 from torchbci.specs.recipes import dotted
@@ -37,12 +40,12 @@ def _has_seed(part: Any) -> bool:
     return isinstance(part, Step) and "seed" in part.argument_names()
 
 
-def has_random_part(model: Pipeline) -> bool:
+def has_random_part(model: Any) -> bool:
     """Whether a seed may change the scores. A user's module may draw from torch's generator."""
     return any(_has_seed(part) or not is_public_step(type(part)) for part in all_parts(model))
 
 
-def reseed(model: Pipeline, offset: int) -> Pipeline:
+def reseed(model: Any, offset: int) -> Any:
     """Add to the seed of every step that has one, in place."""
     for part in dict.fromkeys(filter(_has_seed, all_parts(model))):
         if isinstance(part.seed, int):
@@ -50,17 +53,42 @@ def reseed(model: Pipeline, offset: int) -> Pipeline:
     return model
 
 
-def parse_sweep(sweep: Any) -> dict[str, Axis]:
+def parse_sweep(sweep: Any, context: Mapping[str, Any]) -> dict[str, Axis]:
     """The axes of ``sweep=`` by key. `swept_axes` finds their places in a pipeline."""
     if not isinstance(sweep, Mapping | None):
         raise InputError(
             f"sweep must map settings to lists, as in {{csp.n_filters:[2,4]}}; got {sweep!r}."
         )
     grid = {
-        key.removeprefix("pipeline.steps."): build(values, {})
+        key.removeprefix("pipeline.steps."): build(values, context)
         for key, values in dotted(sweep or {}).items()
     }
     return dict(zip(grid, axes_of(grid), strict=True))
+
+
+def value_names(axis: Axis) -> list[Any]:
+    """The values as plain data. Those that look alike but differ, as lambdas do, are numbered."""
+    names, seen = [], dict[str, list[str]]()
+    for value, name in zip(axis.values, plain(axis.values), strict=True):
+        if callable(value):
+            alike = seen.setdefault(str(name), [])
+            alike.append(fingerprint(value))
+            name = name if alike[0] == alike[-1] else f"{name} ({len(alike)})"
+        names.append(name)
+    return names
+
+
+def code_in(grid: Mapping[str, Axis]) -> dict[str, str]:
+    """The fingerprint of each value that is a step, a class or a function, or names one."""
+    found = {}
+    for key, axis in grid.items():
+        for value, name in zip(axis.values, value_names(axis), strict=True):
+            if isinstance(value, str) and "." in value:
+                with suppress(InputError):
+                    value = Trust(None).resolve(value, key)
+            if callable(value):
+                found[f"{key}={name}"] = fingerprint(value)
+    return found
 
 
 def _settings(model: Pipeline) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torchbci.results.merged import Results
+from torchbci.results.sweep_summary import chosen_scores
 
 
 def _of_a_run(config: Mapping[str, Any]) -> Iterator[str]:
@@ -37,4 +38,10 @@ def conditions(results: Results) -> list[str]:
     """A sentence for each thing that sets these scores apart from plain held-out ones."""
     found = [" ".join(["These results are incomplete.", *results.gaps])] * (not results.complete)
     found += [sentence for run in results.runs for sentence in _of_a_run(run.config)]
+    if len(results.runs) > 1 and all("chosen" in record for record in results.records):
+        found += [
+            f"With each fold's setting picked on its training trials alone, the sweep scores "
+            f"{accuracy:.3f}. Report that, and not its best job."
+            for accuracy in chosen_scores(results)["accuracy"]
+        ]
     return list(dict.fromkeys(found))

@@ -39,7 +39,7 @@ _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 _PACKAGES = ("torch", "numpy", "scipy", "numba", "mne", "lightning", "braindecode")
 _PLAN, _MARKER = "plan.json", "INCOMPLETE"
-_SUMMARIES = ("report.html", "moabb.csv", "verdict.json", "methods.txt", "methods.bib")
+SUMMARIES = ("report.html", "moabb.csv", "verdict.json", "methods.txt", "methods.bib")
 _MARKER_TEXT = (
     "Some subjects of plan.json have no results yet: the study is running, was stopped, or they\n"
     "failed (see train.log). Repeat the command with this folder as out= to finish it.\n"
@@ -166,7 +166,7 @@ class ResultFolder:
             write_atomically(self.path / _MARKER, _MARKER_TEXT)
             # Remove what was made from fewer or older subjects: it would pass for the whole study.
             if records:
-                self._remove([*_SUMMARIES, *(() if kept else TABLES)])
+                self._remove([*SUMMARIES, *(() if kept else TABLES)])
         unasked = tuple(key for key in QUESTIONS if key not in asked_in(stored))
         self._tables = [name for name in TABLES if not name.startswith(unasked)]
         self._unwritten = kept

@@ -30,7 +30,16 @@ _PARTS = (
     "data.events",
     "protocol.pool",
 )
-_SETTINGS = ("data", "protocol", "epoch", "trainer", "seed", "drop_rejected", "shuffle_labels")
+_SETTINGS = (
+    "data",
+    "protocol",
+    "epoch",
+    "tasks",
+    "trainer",
+    "seed",
+    "drop_rejected",
+    "shuffle_labels",
+)
 _MOST_NAMED = 10
 _UNSET = ("null", "false", "0")
 

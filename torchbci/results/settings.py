@@ -36,7 +36,9 @@ _GROUPS = ("", "data", "protocol", "epoch", "trainer")
 
 def named_recipes(config: Config) -> dict[str, Any]:
     """The recipes of ``pipelines`` and ``pipeline``, by name."""
-    recipes = {str(name): recipe for name, recipe in config["pipelines"].items() if recipe}
+    recipes = {
+        str(name): recipe for name, recipe in (config.get("pipelines") or {}).items() if recipe
+    }
     if recipe := config.get("pipeline"):
         recipes[str(recipe.get("name") or "pipeline")] = recipe
     return recipes
@@ -86,6 +88,7 @@ def differences(old: Config, new: Config) -> list[str]:
         }
         rest = {key: value for key, value in config.items() if key not in QUESTIONS}
         # A sweep may gain or lose values, but with other keys its points mean something else.
+        rest["seeds"] = None if config.get("seeds") == 1 else config.get("seeds")
         return rest | {
             "pipeline": None,
             "pipelines": recipes,

@@ -9,7 +9,7 @@ from typing import Any
 
 from torchbci.errors import InputError
 from torchbci.results.folder import ResultFolder
-from torchbci.results.settings import differences
+from torchbci.results.settings import differences, named_recipes
 from torchbci.storage import read_json, write_atomically
 
 Config = Mapping[str, Any]
@@ -38,13 +38,19 @@ def note_jobs(sweep: Path, count: int, renumbered: Mapping[str, str]) -> None:
 
 
 def _point(config: Config, keys: Sequence[str]) -> str:
-    values = []
+    """The values of the keys, which are the same in a job's configuration and in its folder's."""
+    recipes = sorted(named_recipes(config).items())
+    values: list[Any] = [name for name, _ in recipes]
     for key in keys:
-        value: Any = config
-        for name in key.split("."):
-            value = value.get(name) if isinstance(value, Mapping) else None
-        # A choice of a group goes by its name, since a release may change what that holds.
-        values.append(value.get("name", value) if isinstance(value, Mapping) else value)
+        first, *names = key.split(".")
+        # A folder lists all its recipes under ``pipelines``, and notes one seed as none.
+        roots = [recipe for _, recipe in recipes] if first == "pipeline" else [config.get(first)]
+        roots = [dict(recipes)] if first == "pipelines" else roots
+        for value in [config.get("seeds") or 1] if key == "seeds" else roots:
+            for name in names:
+                value = value.get(name) if isinstance(value, Mapping) else None
+            # A choice of a group goes by its name, since a release may change what that holds.
+            values.append(value.get("name", value) if isinstance(value, Mapping) else value)
     return json.dumps(values, default=str)
 
 
@@ -69,16 +75,26 @@ def numbered_folders(sweep: Path, configs: Sequence[Config], keys: Sequence[str]
         of_point.setdefault(_point(config, keys), []).append(number)
     given: dict[int, int] = {}
     for job, config in enumerate(configs):
-        free = of_point.get(_point(config, keys), [])
+        free = [n for n in of_point.get(_point(config, keys), ()) if n not in given.values()]
         alike = [number for number in free if not differences(stored[number], config)]
         # A folder of the same point that differs otherwise is left to say so itself.
-        for number in [job] * (job in alike) + alike + [job] * (job in free):
-            given[job] = number
-            free.remove(number)
-            break
+        if numbers := [job] * (job in alike) + alike + [job] * (job in free):
+            given[job] = numbers[0]
+    # A folder without results, such as that of a mistyped value, may serve another point.
+    used = {number for number in stored if any((sweep / str(number)).glob("subjects/*.json"))}
     new = [job for job in range(len(configs)) if job not in given]
-    given |= {job: job for job in new if job not in stored}
-    spare = (number for number in count() if number not in stored and number not in given.values())
+    given |= {job: job for job in new if job not in used and job not in given.values()}
+    spare = (number for number in count() if number not in used and number not in given.values())
     for job in (job for job in new if job not in given):
         given[job] = next(spare)
     return [given[job] for job in range(len(configs))]
+
+
+def folder_for_trial(out: Path, config: Config) -> Path:
+    """A sampled job's folder. A repeated sweep may draw other settings for the same number."""
+    for folder in (out.with_name(f"{out.name}-{k}") if k > 1 else out for k in count(1)):
+        if not (folder / "config.yaml").exists():
+            break
+        if not differences(ResultFolder(folder).config(), config):
+            break
+    return folder
