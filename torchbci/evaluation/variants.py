@@ -9,7 +9,7 @@ from torchbci.core.fingerprint import fingerprint
 from torchbci.core.info import SignalInfo
 from torchbci.core.pipeline import Pipeline, info_behind
 from torchbci.core.step import Step
-from torchbci.core.trust import Trust
+from torchbci.core.trust import ANYTHING
 from torchbci.core.walk import all_parts, walk
 from torchbci.engine.axes import Axis, axes_of
 from torchbci.errors import InputError, unknown
@@ -85,7 +85,7 @@ def code_in(grid: Mapping[str, Axis]) -> dict[str, str]:
         for value, name in zip(axis.values, value_names(axis), strict=True):
             if isinstance(value, str) and "." in value:
                 with suppress(InputError):
-                    value = Trust(None).resolve(value, key)
+                    value = ANYTHING.resolve(value, key)
             if callable(value):
                 found[f"{key}={name}"] = fingerprint(value)
     return found
