@@ -17,7 +17,7 @@ from torchbci.report import page, sections
 HOSTILE = "<script>alert(1)</script><img src=x>$a_{$"
 DRAWN = {
     "accuracy_over_time", "confusion_matrices", "paired_differences", "pipeline_ranking",
-    "scalp_maps", "subject_scores", "window_heat_map",
+    "scalp_maps", "subject_scores", "sweep_scores", "window_heat_map",
 }  # fmt: skip
 
 
@@ -131,7 +131,8 @@ def test_a_figure_that_fails_leaves_a_sentence_and_gaps_a_banner(runs, monkeypat
 
 def test_each_figure_is_saved_as_a_vector_file_with_its_numbers(runs):
     drawn = {file.stem for file in (runs / "figures").glob("*.svg")}
-    assert drawn == DRAWN - {"pipeline_ranking", "subject_scores"} | {
+    assert drawn == DRAWN - {"pipeline_ranking", "subject_scores", "sweep_scores"} | {
+        "sweep",
         "subject_accuracy",
         "subject_kappa",
     }
@@ -160,7 +161,7 @@ def test_a_browser_loads_it_without_a_request_or_an_error(width, runs):
             page.on(event, lambda problem: problems.append(problem))
         page.goto(url)
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-        assert len(widths) == 7 and min(widths) > 0
+        assert len(widths) == 8 and min(widths) > 0
         assert page.evaluate("document.documentElement.scrollWidth <= window.innerWidth")
         assert page.locator("#verdict .headline").bounding_box()["y"] < 200
         verdict = page.inner_text("#verdict")

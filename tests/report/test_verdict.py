@@ -173,6 +173,7 @@ def test_one_persons_pipelines_are_compared_by_mcnemars_test():
     assert "mu beats gamma" in str(verdict) and "no difference between mu and wide" in str(verdict)
 
 
+@pytest.mark.slow
 def test_seeds_are_not_more_trials_and_online_leads_to_the_live_command(tmp_path):
     data = tb.data.Simulated(n_subjects=1, sessions=1, runs=2, trial_seconds=4, effect=0.9)
     verdict = verdict_of(data, seeds=2, online=0.5, out=tmp_path, report=False)
