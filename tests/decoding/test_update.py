@@ -1,3 +1,5 @@
+import errno
+import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -204,3 +206,19 @@ def test_the_command_saves_what_python_gives(tmp_path, capsys):
     assert "one person" in refusal(capsys, *command[:2], "data=simulated", f"out={tmp_path}/x")
     assert main([*command[:2], "memory=false", f"out={tmp_path}/bare"]) == 0
     assert tb.load(tmp_path / "bare").memory is None
+
+
+def test_a_full_disk_leaves_the_decoder_that_was_to_be_replaced(days, tmp_path, monkeypatch):
+    old, written = decoder_of(classical(), days[0]), []
+    old.save(tmp_path)
+    stored = {file: file.read_bytes() for file in tmp_path.iterdir()}
+
+    def fsync(file):
+        written.append(file)
+        if len(written) > 1:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    with pytest.raises(Exception, match="disk or your quota is full"):
+        old.update(days[1]).save(tmp_path, overwrite=True)
+    assert stored == {file: file.read_bytes() for file in tmp_path.iterdir()}

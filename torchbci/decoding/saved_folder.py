@@ -18,7 +18,7 @@ from torchbci.decoding.validation import check_description, check_model
 from torchbci.errors import InputError
 from torchbci.specs.building import build
 from torchbci.specs.describing import describe, for_storage
-from torchbci.storage import check_format, read_json, write_atomically, writing
+from torchbci.storage import check_format, read_json, write_together, writing
 from torchbci.text import printable
 
 # Version 2 may leave settings to the description that is noted among the tensors.
@@ -51,9 +51,8 @@ def write_decoder(folder: Path, fields: Mapping[str, Any], overwrite: bool) -> N
         description = json.dumps({"format_version": FORMAT_VERSION, **own, **digests})
     except TypeError as error:
         raise InputError(f"A setting of the model cannot be stored: {error}.") from error
-    for name, content in contents.items():
-        write_atomically(folder / name, content)
-    write_atomically(folder / _DESCRIPTION, description)
+    contents[_DESCRIPTION] = description.encode()
+    write_together({folder / name: content for name, content in contents.items()})
     if memory is None:
         with writing(folder / _MEMORY):
             (folder / _MEMORY).unlink(missing_ok=True)

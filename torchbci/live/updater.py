@@ -98,7 +98,7 @@ class Updater:
         # A forked process would inherit the locks of LSL's and torch's threads.
         context = multiprocessing.get_context("spawn")
         self._pipe, theirs = context.Pipe()
-        arguments = theirs, model, trust, missing
+        arguments = theirs, model.expanduser().absolute(), trust, missing
         self._process = context.Process(target=_serve, args=arguments, daemon=True)
         self._process.start()
         theirs.close()
