@@ -176,3 +176,12 @@ def test_primed_decodes_real_people_without_labels(real_data):
     people = tb.data.EEGMMI(real_data / "eegmmidb"), iv_2b(real_data).select(sessions=[4])
     results = [tb.evaluate("primed", data, tb.FirstTrials(10, labels=False)) for data in people]
     assert np.mean([own.folds["accuracy"] for own in results]) >= 0.67
+
+
+def test_without_labels_the_fits_behind_a_live_setting_see_none(trials, monkeypatch):
+    seen, members = [], tb.PrimedEnsemble._members
+    monkeypatch.setattr(
+        tb.PrimedEnsemble, "_members", lambda *given: (seen.append(given[1]), members(*given))[1]
+    )
+    tb.evaluate("primed", trials.select(slice(14)), tb.FirstTrials(12, labels=False), online=4)
+    assert len(seen) > 1 and all((y == -1).all() for y in seen)

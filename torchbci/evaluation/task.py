@@ -67,7 +67,7 @@ class Task:
 
     @property
     def labels(self) -> Tensor:
-        """What the folds and the decoder learn from: all -1 where the protocol gives no label."""
+        """What every fit learns from: all -1 where the protocol gives no label."""
         y = self.trials.y
         return y if self.study.protocol._gives_labels() else torch.full_like(y, -1)
 
@@ -99,7 +99,7 @@ class Task:
         def place_of(name: Any, fold: int) -> Place:
             return self.place(splits[fold], None)
 
-        problems = problems_of(splits, self.trials.y if y is None else y, self.prepared.device)
+        problems = problems_of(splits, self.labels if y is None else y, self.prepared.device)
         return replace(problems, place_of=place_of, seed=self.study.seed)
 
     def place(self, split: Split, fold: int | str | None, pipeline: str = "") -> Place:
