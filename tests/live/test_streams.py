@@ -89,6 +89,21 @@ def test_a_true_gap_is_found(sending, live, tmp_path):
     assert file["time"].iloc[-1] == 19
 
 
+@pytest.mark.parametrize(
+    "kind", [kind for kind in KINDS if "bursts" in kind and "rate" not in kind]
+)
+@pytest.mark.parametrize("lost", [(), np.arange(900, 1000)], ids=["whole", "gap"])
+def test_a_file_of_bursts_has_its_cues_where_they_were_given(kind, lost, tmp_path):
+    _, values, stamps = zip(*sent(SIGNAL, lost=lost, **KINDS[kind][0]), strict=True)
+    eeg = xdf_stream(1, "eeg", "EEG", 100, np.concatenate(stamps), np.concatenate(values))
+    given = np.array([0.6, 3.1, 7.33, 12.0, 15.45, 19.2])
+    cues = xdf_stream(2, "cues", "Markers", 0, START + given, ["a", "b"] * 3)
+    (tmp_path / "eeg.xdf").write_bytes(b"XDF:" + eeg + cues)
+    [file] = tb.data.read(tmp_path / "eeg.xdf", {"a": "a", "b": "b"})
+    expected, jitter = given - (given > 9) * len(lost) / 100, KINDS[kind][0].get("jitter", 0)
+    np.testing.assert_allclose(file.onsets, expected, atol=0.02 + jitter)
+
+
 def passed_on(chunks, sfreq=100):
     timeline = Timeline(chunks[0][1].shape[1], sfreq)
     parts = [timeline(samples.T, stamps) for _, samples, stamps in chunks]

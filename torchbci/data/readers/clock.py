@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import minimum_filter1d, uniform_filter1d
+from scipy.ndimage import grey_opening, minimum_filter1d, uniform_filter1d
 
 from torchbci.data.readers.options import ReadOptions
 from torchbci.errors import InputError
@@ -223,12 +223,18 @@ def mark_breaks(signal: np.ndarray, breaks: np.ndarray, notices: list[str]) -> N
         notices.append(pause_notice(len(breaks)))
 
 
-def steady_stamps(clock: Clock) -> np.ndarray:
-    """The stamps without their jitter, for placing events that were timed by the same clock."""
+def steady_stamps(clock: Clock, are_late: bool = False) -> np.ndarray:
+    """The stamps without their jitter, for placing events that were timed by the same clock.
+
+    Args:
+        are_late: they may follow their samples but never precede them, so the earliest are right
+    """
     span, parts = max(round(clock.rate * CATCH_UP_SECONDS), 1), []
     for times in np.split(clock.times, clock.breaks + 1):
         line = times[0] + np.arange(len(times)) / clock.rate
-        lead = uniform_filter1d(times - line, min(span, len(times)))
+        # An opening follows the floor, also where lost packets make that rise.
+        lead = grey_opening(times - line, 2 * span, mode="nearest") if are_late else times - line
+        lead = uniform_filter1d(lead, min(span, len(times)))
         parts.append(np.maximum.accumulate(line + lead))
     return np.concatenate(parts)
 

@@ -32,7 +32,7 @@ from torchbci.data.readers.markers import (
 from torchbci.data.readers.options import ReadOptions
 from torchbci.data.readers.quality import cleaned
 from torchbci.data.readers.roles import kind_by_name
-from torchbci.data.readers.streams import Header, believed_rate, described
+from torchbci.data.readers.streams import Header, believed_rate, described, uneven_steps
 from torchbci.data.readers.triggers import PORT_NAME
 from torchbci.data.recording import Recording, with_cues
 from torchbci.errors import InputError, unknown
@@ -182,7 +182,10 @@ def read_xdf(path: Path, options: ReadOptions) -> list[Recording]:
     signal *= scale
     if clock is not None:
         mark_breaks(signal, clock.breaks, notices)
-    recording = replace(recording, stamps=stamps if clock is None else steady_stamps(clock))
+        # LSL stamps a burst when it is sent, which is after its samples were taken.
+        has_bursts = not clock.is_even and 4 * len(uneven_steps(stamps, sfreq)) < len(stamps)
+        stamps = steady_stamps(clock, are_late=has_bursts)
+    recording = replace(recording, stamps=stamps)
 
     for name, other in streams.items():
         sources += _marker_sources(name, other, recording, options)
