@@ -82,6 +82,27 @@ def test_each_run_has_its_own_losses_and_cut_trials_are_filled_alike(decoder):
     assert len(decoder.update(runs[0], missing="fill").memory) == 40
 
 
+def test_a_stream_estimates_the_channels_that_it_lacks():
+    trials, lacking = tb.data.make_trials([run(1)], WINDOW), without(run(2), "C3")
+    model = tb.Pipeline(tb.SlidingLogPower(0.3), tb.SampleWise(tb.LDA()))
+    decoder = tb.Decoder.of(model.fit(trials.signals(), trials.y), trials)
+    with pytest.raises(tb.InputError, match="lacks the channels C3.*missing=fill"):
+        decoder.stream(lacking.channels)
+    with pytest.warns(UserWarning, match="Estimated from the other channels: C3"):
+        stream = decoder.stream(lacking.channels[::-1], missing="fill")
+    whole = decoder.trials(lacking, missing="fill").runs.segments[0][0]
+    scores = stream(lacking.signal[::-1].astype(np.float32))
+    torch.testing.assert_close(scores, decoder.stream()(whole), atol=1e-2, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("sfreq", "end"), [(100, 0.2), (32, 3), (50, 3), (60, 3)])
+def test_a_short_or_slow_epoch_still_makes_a_decoder(sfreq, end, tmp_path):
+    trials = tb.data.make_trials([run(1)], (0, end), sfreq=sfreq)
+    model = tb.Pipeline(tb.LogVariance(), tb.LDA(0.5)).fit(trials.signals(), trials.y)
+    tb.Decoder.of(model, trials).save(tmp_path)
+    assert len(tb.load(tmp_path).predict(run(2))) == 20
+
+
 def test_an_older_decoder_uses_mnes_splines(decoder):
     raw = w.raw(run(2).signal, NAMES)
     older = replace(decoder, covariance=None)

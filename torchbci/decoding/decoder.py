@@ -11,12 +11,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbci.channels import find_channels
 from torchbci.core.step import Step
 from torchbci.core.values import Kind
 from torchbci.data.trials import Trials
 from torchbci.decoding.export import export_model
-from torchbci.decoding.filling import channel_covariance
+from torchbci.decoding.filling import NOTICE, channel_covariance, fills
 from torchbci.decoding.kept_trials import Memory, capacity
 from torchbci.decoding.layout import Layout
 from torchbci.decoding.saved_folder import read_decoder, write_decoder
@@ -180,17 +179,23 @@ class Decoder(Layout):
         model, memory = updated(self.model, self.memory, new, room, self.device)
         return replace(self, model=model, memory=memory, reading=dict(self.reading))
 
-    def stream(self, channels: Sequence[str] | None = None) -> Stream:
+    def stream(self, channels: Sequence[str] | None = None, *, missing: str = "refuse") -> Stream:
         """Start decoding sample by sample.
 
         Args:
             channels: the names of the chunks' rows; by default the decoder's own
+            missing: "fill" estimates the EEG channels that are not among those. `Sliding` also
+                notices one that fails on the way.
         """
         if self.align:
             raise InputError("Cannot stream: Euclidean alignment needs the whole session.")
-        own = [*self.channels, *self.eog]
-        rows = None if channels is None else find_channels(own, channels, "The stream")
-        return Stream(self.model, rows, len(own if channels is None else channels), self.device)
+        channels = [*self.channels, *self.eog] if channels is None else channels
+        absent, rows = self._filler.located(channels, "The stream", fills(missing))
+        mixing = torch.from_numpy(self._filler.matrix(absent)) if absent else None
+        stream = Stream(self.model, rows, len(channels), self.device, mixing=mixing)
+        if absent:
+            warnings.warn(f"{NOTICE}: {', '.join(absent)}.", stacklevel=2)
+        return stream
 
     def save(self, path: str | Path, overwrite: bool = False, *, memory: bool = True) -> None:
         """Write a folder with decoder.json, tensors.safetensors and memory.safetensors.

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbci.channels import electrode_positions, locate
+from torchbci.channels import electrode_positions, find_channels, locate
 from torchbci.data.recording import Recording, all_eeg, channel_rows
 from torchbci.data.trials import Trials
 from torchbci.data.usable import (
@@ -23,6 +23,7 @@ from torchbci.functional.robust import usual_covariance
 from torchbci.modules.band_covariances import BandCovariances
 
 NOTICE = "Estimated from the other channels"
+ADVICE = "missing=fill estimates them from the other channels."
 
 # The estimate is fitted where the motor rhythms are, to this many of the latest trials.
 _BAND, _TRIALS = (8, 30), 40
@@ -40,11 +41,15 @@ def fills(missing: str) -> bool:
 
 @torch.no_grad()
 def channel_covariance(trials: Trials) -> Tensor | None:
-    """How the EEG channels vary together in an ordinary trial; None at too low a rate."""
+    """How the EEG channels vary together in an ordinary trial; None if that cannot be told."""
     if not len(trials) or trials.sfreq < _BAND[1]:
         return None
     x = trials.select(np.arange(len(trials))[-_TRIALS:]).epochs().cpu()
-    matrices = BandCovariances([_BAND], trials.sfreq)(x)[:, 0].double()
+    try:
+        matrices = BandCovariances([_BAND], trials.sfreq)(x)[:, 0].double()
+    except InputError:
+        # The epoch is too short for this filter, which the model itself may not need.
+        return None
     return usual_covariance(matrices, matrices.new_ones(len(x)), _RIDGE)[0].float()
 
 
@@ -91,6 +96,17 @@ class Filler:
     def others(self, lost: Collection[str]) -> list[str]:
         """The EEG channels that are not lost, and then the EOG channels."""
         return [*(name for name in self.channels if name not in lost), *self.eog]
+
+    def located(self, given: Sequence[str], where: str, fill: bool) -> tuple[list[str], list[int]]:
+        """The EEG channels that are not among the given rows, and the rows of the `others`."""
+        found = locate(self.channels, given, where)
+        absent = [name for name, at in zip(self.channels, found, strict=True) if at is None]
+        try:
+            return absent, find_channels(self.others(absent if fill else ()), given, where)
+        except InputError as error:
+            if fill or not absent:
+                raise
+            raise InputError(f"{error} {ADVICE}") from error
 
     def matrix(self, lost: Collection[str]) -> np.ndarray:
         """From the rows of the `others` to all of the decoder's: (channels + EOG, others)."""

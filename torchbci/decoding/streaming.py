@@ -46,6 +46,7 @@ class Stream:
         rows: where the model's channels lie in a chunk; by default a chunk holds just those
         n_channels: how many rows a chunk must have; by default that is left to the steps
         device: where the model is, if chunks arrive elsewhere
+        mixing: (the model's channels, rows), where some channels are estimated from the rows
 
     Shape:
         (channels, times) in microvolts -> (times, classes)
@@ -57,14 +58,19 @@ class Stream:
         torch.Size([10, 2])
     """
 
+    # For streams that an earlier release pickled.
+    _mixing: Tensor | None = None
+
     def __init__(
         self,
         model: nn.Module,
         rows: Sequence[int] | None = None,
         n_channels: int | None = None,
         device: torch.device | None = None,
+        *,
+        mixing: Tensor | None = None,
     ) -> None:
-        self._steps = _causal_steps(model)
+        self._steps, self._mixing = _causal_steps(model), mixing
         self._rows, self._n_channels, self._device = rows, n_channels, device
         self.reset()
 
@@ -87,6 +93,9 @@ class Stream:
         x = (x if self._rows is None else x[list(self._rows)]).to(self._device)
         if not x.isfinite().all():
             raise InputError("The chunk holds NaN or infinite samples. Call reset() after a gap.")
+        if self._mixing is not None:
+            with no_autocast(x.device):
+                x = self._mixing.to(x) @ x
         if not x.shape[-1]:
             out = self._advance(x.new_zeros(len(x), 1))[0]
             return out[..., :0] if self._steps[-1].keeps_time else out[:0]

@@ -5,14 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchbci.channels import find_channels, locate
-from torchbci.decoding.filling import NOTICE, Filler
-from torchbci.errors import InputError
+from torchbci.decoding.filling import ADVICE, NOTICE, Filler
 from torchbci.live.conditioning import LARGEST_VALUE
 
 # In seconds. It is shorter than a gap that can be bridged.
 _LOST_AFTER = 0.2
-_ADVICE = "missing=fill estimates them from the other channels."
 
 
 class Electrodes:
@@ -26,15 +23,8 @@ class Electrodes:
 
     def __init__(self, filler: Filler, channels: Sequence[str], sfreq: float, fills: bool) -> None:
         self._filler, self._fills, self._limit = filler, fills, max(round(_LOST_AFTER * sfreq), 2)
-        found = locate(filler.channels, channels, "The signal")
-        self._absent = [name for name, at in zip(filler.channels, found, strict=True) if at is None]
-        self._names = filler.others(self._absent if fills else ())
-        try:
-            self.rows = find_channels(self._names, channels, "The signal")
-        except InputError as error:
-            if fills or not self._absent:
-                raise
-            raise InputError(f"{error} {_ADVICE}") from error
+        self._absent, self.rows = filler.located(channels, "The signal", fills)
+        self._names = filler.others(self._absent)
         self._last = np.full((len(self.rows), 1), np.nan, np.float32)
         self._still = np.zeros(len(self.rows), int)
         self._said: set[str] = set()
@@ -68,7 +58,7 @@ class Electrodes:
         # With more than half of them lost, it is the stream that has stopped.
         if 2 * len(lost) <= len(self._filler.channels):
             if not self._fills:
-                self._say_once(f"These channels are flat or NaN: {{}}. {_ADVICE}", silent)
+                self._say_once(f"These channels are flat or NaN: {{}}. {ADVICE}", silent)
             elif lost != before:
                 self._estimate(lost)
         if self._matrix is not None:
