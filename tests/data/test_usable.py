@@ -81,3 +81,39 @@ def test_a_decoder_refuses_a_run_without_one_of_its_channels(fault, reading):
     decoder = tb.Decoder.of(model, trials, {"events": w.EVENTS, **reading})
     with pytest.raises(tb.InputError, match=rf"Cz \({fault} in run 1\).*missing=fill"):
         decoder.predict(spoilt(fault))
+
+
+def decoder_of(source, **reading):
+    trials = make_trials(read(source, w.EVENTS), WINDOW)
+    model = tb.Pipeline(tb.LogVariance(), tb.LDA()).fit(trials.signals(), trials.y)
+    return tb.Decoder.of(model, trials, {"events": w.EVENTS, **reading})
+
+
+def test_an_older_decoder_warns_of_a_bad_mark():
+    older = replace(decoder_of(w.raw()), covariance=None)
+    with pytest.warns(UserWarning, match="Cz .marked bad"):
+        assert older.predict(spoilt("marked bad"))["predicted"].tolist() == w.LABELS
+
+
+@pytest.mark.parametrize(
+    ("key", "axis", "start"),
+    [
+        ("time", np.tile(np.arange(500) / 100 - 1, (12, 1)), -50),
+        ("t", np.arange(500) * 10 - 1000, -50),
+        ("times", np.arange(500) / 100 - 1, 50),
+    ],
+)
+def test_an_older_decoder_keeps_its_time_zero(key, axis, start, tmp_path):
+    file, decoder = tmp_path / "cut.npz", decoder_of(w.raw(), format=".npz", channel_names=w.NAMES)
+    np.savez(file, X=w.epochs(start=-100, stop=400), y=w.CODES, sfreq=100, **{key: axis})
+    np.testing.assert_allclose(decoder.trials(file).epochs(), w.epochs(), atol=0.01)
+    older = replace(decoder, covariance=None).trials(file)
+    np.testing.assert_allclose(older.epochs(), w.epochs(start=start, stop=start + 300), atol=0.01)
+
+
+def test_predict_warns_of_a_guessed_unit_and_not_of_the_usual(recwarn):
+    decoder = decoder_of(w.raw())
+    decoder.predict(w.raw(w.signal(5), [*w.NAMES, "ECG"]))
+    assert not recwarn
+    with pytest.warns(UserWarning, match="implausible for EEG in V: read as uV"):
+        decoder.predict(w.raw(w.signal() * 1e6))

@@ -209,7 +209,8 @@ def with_classes(
 ) -> list[Recording]:
     """Replace event codes by class names. Trials stored already cut may keep their own labels."""
     if (wanted := options.event_map) is not None:
-        recordings = _labelled_by_name(recordings, wanted, options.tmin)
+        tmin = 0.0 if options.older_time_zero and options.tmin is None else options.tmin
+        recordings = _labelled_by_name(recordings, wanted, tmin)
         wanted, rivals = wanted.for_one_kind(recordings)
         wanted.check_present(recordings, every_class)
         named, notices = wanted.apply(recordings), _unused_notices(recordings, wanted)

@@ -1,7 +1,9 @@
 """Bringing files, arrays and recordings to the trials that a decoder takes."""
 
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,13 @@ from torchbci.errors import InputError
 
 # Whitening a session by fewer trials removes much of what tells them apart.
 _FEWEST_ALIGNED = 8
+# The notices of a guess or a loss. Others say what holds for every such file, as its layout does.
+_DOUBT = re.compile(
+    rf"^({re.escape(NOTICE)}|Skipped|Dropped|Overruled|Used, as|Read at|Not taken for cues)"
+    r"|amplitude|truncated|not read|damaged|were lost|states? (no rate|\S+ Hz)|nearly matches"
+    r"|clock|column says|are taken to be|matched by position",
+    re.IGNORECASE,
+)
 
 
 class Layout:
@@ -37,6 +46,11 @@ class Layout:
     @property
     def _times(self) -> int:
         return round(self.window[1] * self.sfreq) - round(self.window[0] * self.sfreq)
+
+    @property
+    def _is_older(self) -> bool:
+        """Whether this is a decoder of format 1 or 2, which have no covariance."""
+        return self.covariance is None
 
     @property
     def _filler(self) -> Filler:
@@ -63,6 +77,8 @@ class Layout:
             for k, v in self.reading.items()
             if k in ("events", "channels") or (same and k != "format")
         }
+        if same and self._is_older:
+            kept["older_time_zero"] = True
         if fills(missing):
             # The reader would refuse a file that lacks one of them.
             kept.pop("channels", None)
@@ -106,7 +122,7 @@ class Layout:
             recordings = read(source, **self.read_options(source, options, missing))
         recordings = filler.recordings(recordings) if filler else recordings
         cued = [recording for recording in recordings if recording.onsets or recording.baseline]
-        require_channels(cued, [*self.channels, *self.eog])
+        self._require_channels(cued)
         return make_trials(
             recordings,
             self.window,
@@ -116,12 +132,17 @@ class Layout:
             sfreq=self.sfreq,
         )
 
+    def _require_channels(self, recordings: Sequence[Recording]) -> None:
+        """An older decoder may have learned from a channel that channels.tsv marks bad."""
+        if self._is_older:
+            recordings = [replace(recording, bads=()) for recording in recordings]
+        require_channels(recordings, [*self.channels, *self.eog])
+
     def _announced(self, source: Any, **options: Any) -> Trials:
-        """`trials`, with a warning of those that were dropped and of estimated channels."""
+        """`trials`, with a warning of what was dropped, estimated or guessed on the way."""
         trials = self.trials(source, **options)
         known = remarks(source.dropped, source.notices) if isinstance(source, Trials) else []
-        estimated = [notice for notice in trials.notices if notice.startswith(NOTICE)]
-        for remark in remarks(trials.dropped, estimated):
+        for remark in remarks(trials.dropped, list(filter(_DOUBT.search, trials.notices))):
             if remark not in known:
                 warnings.warn(remark, stacklevel=3)
         return trials

@@ -1,5 +1,6 @@
 """The decisions and commands that a live session would make of recordings."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchbci.channels import present
 from torchbci.data.readers.clock import CATCH_UP_SECONDS
 from torchbci.data.readers.streams import SAME_RATE
 from torchbci.data.recording import Recording, channel_rows
-from torchbci.data.usable import require_channels
 from torchbci.decoding.decoder import Decoder
 from torchbci.errors import InputError
 from torchbci.live.commands import Commands
@@ -52,7 +53,9 @@ def decision_table(
         timing: those of `Commands`
     """
     names = [*decoder.channels, *decoder.eog]
-    require_channels(recordings, names)
+    decoder._require_channels(recordings)
+    if marked := present(names, [name for recording in recordings for name in recording.bads]):
+        warnings.warn(f"Used, although they are marked bad: {', '.join(marked)}.", stacklevel=2)
     sessions: dict[str, Sliding] = {}
     rows = []
     for recording in recordings:

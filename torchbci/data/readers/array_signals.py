@@ -94,3 +94,16 @@ def stated_starts(
             )
             return np.broadcast_to(starts, trials)
     return np.zeros(trials)
+
+
+def older_start(arrays: Arrays, times: int, sfreq: float) -> float:
+    """Time zero as torchbci 0.2 set it: by ``tmin``, or one vector of seconds from below zero."""
+    for key in named(arrays, "tmin|times?"):
+        if (array := arrays[key]).dtype.kind not in "if":
+            continue
+        if array.ndim == 0 and last_name(key) == "tmin":
+            return float(array)
+        is_axis = array.shape == (times,) and times > 1 and array[0] < 0
+        if is_axis and np.isclose(np.diff(array).mean() * sfreq, 1, 0.01):
+            return float(array[0])
+    return 0.0

@@ -11,7 +11,7 @@ import pandas as pd
 from torchbci.data.limits import MOST_CHANNELS, check_size
 from torchbci.data.readers.array_labels import channel_names, trial_labels
 from torchbci.data.readers.array_layouts import recognise_arrays
-from torchbci.data.readers.array_signals import signal_key, stated_rate, stated_starts
+from torchbci.data.readers.array_signals import older_start, signal_key, stated_rate, stated_starts
 from torchbci.data.readers.cut import cut_trials, with_subjects
 from torchbci.data.readers.delimited import Table
 from torchbci.data.readers.event_lists import EventList, asked_key, with_event_list
@@ -70,11 +70,13 @@ def _from_trials(
     if labels is not None and len(labels) != len(x):
         raise InputError(f"It has {len(x)} trials but {len(labels)} labels.")
     names = names or [f"ch{number + 1}" for number in range(x.shape[1])]
-    tmin = (
-        stated_starts(arrays, len(x), x.shape[2], sfreq, notices)
-        if options.tmin is None
-        else options.tmin
-    )
+    tmin: float | np.ndarray
+    if options.tmin is not None:
+        tmin = options.tmin
+    elif options.older_time_zero:
+        tmin = older_start(arrays, x.shape[2], sfreq)
+    else:
+        tmin = stated_starts(arrays, len(x), x.shape[2], sfreq, notices)
     places = np.arange(len(x)) * x.shape[2] + arrays.get("first_sample", 0)
     trials = cut_trials(
         x, labels or [None] * len(x), sfreq, tmin, names, None, "uV", options, places

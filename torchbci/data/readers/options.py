@@ -37,6 +37,8 @@ class ReadOptions:
     # A decoder's own rate and channels; these serve where an LSL stream's header is wrong or empty.
     expected_sfreq: float | None = None
     expected_channels: Sequence[str] | None = None
+    # For a decoder of format 1 or 2: stored trials get the time zero that it was trained with.
+    older_time_zero: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("data.unit", self.unit, [None, *MICROVOLTS])
