@@ -177,7 +177,8 @@ def _command(
 ) -> str:
     from torchbci.data.formats import bids_files
 
-    name = "bids" if bids_files(tree.root) and settings.keys() <= {*_BIDS_KEYS} else "files"
+    is_bids = {*bids_files(tree.root)} == {run.file for runs in tree.runs.values() for run in runs}
+    name = "bids" if is_bids and settings.keys() <= {*_BIDS_KEYS} else "files"
     if name == "bids":
         settings = _for_bids(settings, tree, recordings)
     if settings.get("events") is None and (events := _likely_events(tree, recordings)):

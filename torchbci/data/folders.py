@@ -19,6 +19,7 @@ from torchbci.data.formats import (
     asked_events_file,
     bids_entities,
     bids_files,
+    bids_runs,
     format_of,
     stem_of,
     usual_events_file,
@@ -107,11 +108,19 @@ def _may_be_run(recording: Recording) -> bool:
     return "eeg" in recording.kinds or any(map(is_electrode, recording.channels))
 
 
-def _by_entities(files: list[Path]) -> dict[str, list[Run]]:
+def _fit_usual_layouts(files: list[Path], root: Path) -> bool:
+    """BIDS files do, unless they have session folders or a folder holds several subjects."""
+    subjects = {file: own["sub"] for file in files if (own := bids_entities(file))}
+    has_sessions = any(file.relative_to(root).match("ses-*/eeg/*") for file in subjects)
+    return not has_sessions and len({*subjects.values()}) <= len({f.parent for f in subjects})
+
+
+def _by_bids_folders(files: list[Path]) -> dict[str, list[Run]]:
     layout: dict[str, list[Run]] = {}
     for file in files:
-        entities = bids_entities(file) or {}
-        layout.setdefault(f"sub-{entities['sub']}", []).append(Run(file, entities.get("ses", "1")))
+        above = file.absolute().parts[-4:-2]
+        named = dict(part.partition("-")[::2] for part in above) | (bids_entities(file) or {})
+        layout.setdefault(f"sub-{named.get('sub')}", []).append(Run(file, named.get("ses", "1")))
     return layout
 
 
@@ -184,10 +193,11 @@ class FileTree:
         """The runs by the subject that their folder names."""
         if self.root.is_file() or self.root.name.lower().endswith(FOLDER_FORMATS):
             return {self.root.name.split(".")[0] or self.root.name: [Run(self.root)]}
-        if files := bids_files(self.root):
-            return _by_entities(files)
+        files = bids_runs(self.root) if bids_files(self.root) else self._files()
+        if not _fit_usual_layouts(files, self.root):
+            return _by_bids_folders(files)
         places = {}
-        for file in self._files():
+        for file in files:
             *above, last = ("", *file.relative_to(self.root).parts[:-1])
             is_class = self.options.is_class(last) and not last.isdigit()
             places[file] = (above[1:], last) if is_class else ([*above, last][1:], "")

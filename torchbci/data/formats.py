@@ -68,6 +68,7 @@ FORMATS = {
 }
 FOLDER_FORMATS = (".mff", ".mefd")
 _BIDS_NAME = re.compile(r"(sub-.+)_eeg\.(edf|bdf|vhdr|set|gdf|fif)")
+_BIDS_PLACES = ("sub-*/eeg/", "sub-*/ses-*/eeg/", "ses-*/eeg/", "eeg/", "")
 
 _HEADERS = {
     ".eeg": (".vhdr", ".ahdr"),
@@ -111,10 +112,28 @@ def bids_entities(path: Path) -> dict[str, str] | None:
     return dict(part.partition("-")[::2] for part in match[1].split("_") if "-" in part)
 
 
+def bids_runs(root: Path) -> list[Path]:
+    """`bids_files`, and the runs in the tree's folders whose name or format BIDS does not allow."""
+
+    def is_run(file: Path) -> bool:
+        if file.name.startswith(".") or (suffix := format_of(file)) is None:
+            return False
+        is_named = stem_of(file).endswith("_eeg")
+        return is_named or FORMATS[suffix].module in ("amplifiers", "xdf", "bci2000")
+
+    listed = bids_files(root)
+    # A lab may keep the original beside the file that it converted.
+    taken = {(file.parent, stem_of(file)) for file in listed}
+    folders = {file.parent for file in listed}
+    folders.update(folder for place in _BIDS_PLACES[:-1] for folder in root.glob(place))
+    found = (file for folder in folders for file in folder.iterdir())
+    others = [file for file in found if (file.parent, stem_of(file)) not in taken and is_run(file)]
+    return sorted(listed + others, key=lambda file: natural_order(file.name))
+
+
 def bids_files(root: Path) -> list[Path]:
     """The recordings of a BIDS tree, or of a subject or session in one. Derivatives are none."""
-    places = ("sub-*/eeg/", "sub-*/ses-*/eeg/", "ses-*/eeg/", "eeg/", "")
-    files = (file for place in places for file in root.glob(f"{place}sub-*_eeg.*"))
+    files = (file for place in _BIDS_PLACES for file in root.glob(f"{place}sub-*_eeg.*"))
     return sorted(filter(bids_entities, files), key=lambda file: natural_order(file.name))
 
 

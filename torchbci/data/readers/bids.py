@@ -29,6 +29,7 @@ _TYPES = {"EEG": "eeg", "EOG": "eog", "HEOG": "eog", "VEOG": "eog", "TRIG": "sti
 _OTHER_TYPES = re.compile(r"E[CKM]G|MISC|AUDIO|EYEGAZE|GSR|PPG|PUPIL|RESP|SYSCLOCK|TEMP|ADC|OTHER")
 _CLASS_COLUMN = re.compile(r"typ|cond|class|label|code|cue|stim|marker|trig|event|task|value")
 _NO_CLASS_COLUMN = re.compile(r"onset|duration|sample|respons|time|^hed$|^(trial|block|run)s?$")
+_RESPONSE = re.compile(r"(?i)respons|button|key.?press")
 _LEVELS_ABOVE = 3
 
 
@@ -87,7 +88,7 @@ def _describe(raw: Any, channels: pd.DataFrame, notices: list[str]) -> None:
     for row, stated in zip(rows, channels.to_dict("records"), strict=True):
         if row is not None:
             name, kind = raw.ch_names[row], stated.get("type", "").upper()
-            if kind in _TYPES or _OTHER_TYPES.fullmatch(kind):
+            if kind in _TYPES or _OTHER_TYPES.fullmatch(kind) or not is_untyped:
                 types[name] = _TYPES.get(kind, "misc" if is_untyped else "bio")
             if stated.get("status", "").lower() == "bad" and name not in raw.info["bads"]:
                 raw.info["bads"].append(name)
@@ -112,6 +113,10 @@ def _columns(events: pd.DataFrame) -> dict[str, list[Cue]]:
         types, values = events["trial_type"], events["value"]
         is_plain = (values.groupby(types).transform("nunique") == 1) | (types == "")
         events = events.assign(**{"trial_type/value": types.where(is_plain, types + "/" + values)})
+        # A response may have the value of a cue, and then yields to it as in BrainVision's files.
+        is_response = types.str.contains(_RESPONSE).astype(bool)
+        is_rival = is_response & values.isin(values[~is_response]) & (values != "")
+        events = events.assign(value=values.mask(is_rival, "Response/" + values))
     onsets = _seconds(events["onset"])
     return {
         name: [(at, code) for at, code in zip(onsets, cells, strict=True) if code]

@@ -8,7 +8,7 @@ from typing import Any
 from torchbci.data.dataset import Dataset, Subjects, required_root
 from torchbci.data.events import Events
 from torchbci.data.folders import pooled_tasks
-from torchbci.data.formats import bids_entities, bids_files
+from torchbci.data.formats import bids_entities, bids_files, format_of
 from torchbci.data.readers.options import ReadOptions
 from torchbci.data.reading import read_file, with_classes
 from torchbci.data.recording import Recording, noted
@@ -69,7 +69,13 @@ class BIDS(Dataset):
         return list(dict.fromkeys(entities["sub"] for entities in self._files.values()))
 
     def reading(self, subject: str) -> dict[str, Any]:
-        return {"events": self.options.events}
+        told = {key: getattr(self.options, key) for key in ("unit", "label_column")}
+        told = {key: value for key, value in told.items() if value is not None}
+        if told:
+            # A decoder applies them only to files of the format that they were given for.
+            file = next(file for file, own in self._files.items() if own["sub"] == subject)
+            told["format"] = format_of(file)
+        return {"events": self.options.events} | told
 
     def recordings(self, subject: str) -> list[Recording]:
         files, recordings = [], []
