@@ -47,6 +47,12 @@ def test_each_channel_of_an_edf_file_has_its_own_unit(units, tmp_path):
     assert not trials.notices
 
 
+def test_eeg_without_a_unit_does_not_take_that_of_the_ecg(tmp_path):
+    names = [*w.NAMES[:3], "ECG"]
+    file = write_edf(tmp_path / "a.edf", w.signal() / 10, names, ["", "", "", "mV"])
+    np.testing.assert_allclose(trials_of(file).epochs(), w.epochs()[:, :3] / 10, atol=0.01)
+
+
 def test_each_channel_of_a_brainvision_file_has_its_own_unit(tmp_path):
     mne.export.export_raw(tmp_path / "a.vhdr", w.raw(), verbose="error")
     header = (tmp_path / "a.vhdr").read_text("utf-8")

@@ -25,7 +25,7 @@ from torchbci.data.readers.markers import (
 )
 from torchbci.data.readers.options import ReadOptions
 from torchbci.data.readers.quality import cleaned
-from torchbci.data.readers.roles import COUNTER_NAME, MARKER_NAME
+from torchbci.data.readers.roles import COUNTER_NAME, MARKER_NAME, kind_by_name
 from torchbci.data.readers.triggers import PORT_NAME
 from torchbci.data.readers.units import is_other_quantity, microvolts_in, voltage_unit
 from torchbci.data.recording import ChannelKind, Recording, noted, with_cues
@@ -124,7 +124,14 @@ def _scaled(raw: Any, data: np.ndarray, units: Mapping[str, str], options: ReadO
     is_told = fixes.has_header(raw) or type(raw).__name__ == "RawBrainVision"
     if not (is_told and any(map(voltage_unit, stated))):
         return data
-    factors = 1e-6 * microvolts_in(stated, "V")[:, None] / _stored_scale(raw)
+    # An ECG's millivolts say nothing of the EEG beside it that states no unit.
+    telling = [
+        unit if kind_by_name(name) == "eeg" or voltage_unit(unit) == "uV" else None
+        for name, unit in zip(raw.ch_names, stated, strict=True)
+    ]
+    has_unit = [voltage_unit(unit) is not None for unit in stated]
+    microvolts = np.where(has_unit, microvolts_in(stated, "V"), microvolts_in(telling, "V"))
+    factors = 1e-6 * microvolts[:, None] / _stored_scale(raw)
     wrong = ~np.isclose(factors[:, 0], 1)
     data[wrong] *= factors[wrong]
     return data
