@@ -56,6 +56,7 @@ def test_values_are_read_as_they_were_meant(key, text, value):
     [
         (["--seed", "-3", "--save-models=false"], ["seed=-3", "save_models=false"]),
         (["--erd", "seed=1", "--cfg", "job", "-m"], ["erd=true", "seed=1", "--cfg", "job", "-m"]),
+        (["--experiment", "mine", "--multi"], ["experiment=mine", "--multi"]),
         (["--data.subjects", "[1,", "2]"], ["data.subjects=[1, 2]"]),
         (["'data.events={a:1,", "b:2}'", "x=1\r"], ["data.events={a:1, b:2}", "x=1"]),
         (["data.events=a:1", "data.events=b:2"], ["data.events={a:1,b:2}"]),

@@ -60,7 +60,8 @@ def _without_dashes(words: list[str]) -> list[str]:
     plain, rest = [], words[::-1]
     while rest:
         flag, equals, value = (word := rest.pop()).partition("=")
-        is_own = any(own.startswith(flag) for own in _FLAGS)
+        # Hydra takes the start of a flag for the flag, but experiment is a key.
+        is_own = flag != "--experiment" and any(own.startswith(flag) for own in _FLAGS)
         if is_own or not re.fullmatch(r"--[^\W\d][\w.-]*", flag):
             plain.append(word)
             continue
