@@ -115,7 +115,8 @@ def with_overlaps(trials: Trials, across_runs: bool) -> Trials:
             if kept.all():
                 fate = (
                     f"The trials form {group.max() + 1} groups, and each stays on one side of "
-                    "every outer split."
+                    "every outer split. A search's inner folds may part them, which can mislead "
+                    "its choice of settings."
                 )
             break
     return replace(trials, notices=(f"{found} {fate}", *trials.notices))
