@@ -15,7 +15,7 @@ from torchbci.results.statistics import wilson_interval
 Record = Mapping[str, Any]
 
 # Folds train on each other's test trials, so their mean scatters more than a binomial: at the usual
-# 5%, one recording of noise in twelve would pass. Both levels let about one in a hundred pass.
+# 5%, one recording of noise in twelve would pass. Both levels let at most one in a hundred pass.
 _LEVEL_OF_ONE_SPLIT, _LEVEL_OF_FOLDS = 0.01, 0.001
 _PERMUTATION_LEVEL = 0.05
 # Kappa of the 70% that two classes are usually said to need for control.
