@@ -16,6 +16,7 @@ _DECORATION = re.compile(
     re.IGNORECASE,
 )
 _DERIVATION = re.compile(r"(.+?) ?[-:/_–] ?(.+)")
+_WORD_AS_REFERENCE = re.compile(r"(.+?) ?[-:/–] ?([a-z][a-z ]*)")
 # Ears and mastoids, alone or linked. They are the reference even where the two sides differ.
 _EARS = re.compile(r"([am][12][+/-]?){1,2}|lm|rm")
 _CAP_NUMBER = re.compile(r"([a-h])(\d\d?)")
@@ -50,11 +51,19 @@ def is_electrode(name: str) -> bool:
     return bool(_ELECTRODE.fullmatch(key) or _derivation(key))
 
 
+def _with_any_reference(keys: Sequence[str]) -> list[tuple[str, str] | None]:
+    """Electrodes before any word, as in ``c3-mastoid``, if most channels have that form."""
+    matches = (_WORD_AS_REFERENCE.fullmatch(key) for key in keys)
+    pairs = [(channel_key(m[1]), m[2]) if m and is_electrode(m[1]) else None for m in matches]
+    return pairs if 2 * pairs.count(None) < len(keys) - 1 else [None] * len(keys)
+
+
 @lru_cache(maxsize=256)
 def _site_keys(channels: tuple[str, ...]) -> tuple[str, ...]:
     """Each channel's key, without a reference that most share. Bipolar pairs keep both names."""
     keys = tuple(map(channel_key, channels))
     pairs = list(map(_derivation, keys))
+    pairs = pairs if any(pairs) else _with_any_reference(keys)
     references = Counter(pair[1] for pair in pairs if pair)
     shared = {own for own, count in references.items() if 4 * count >= 3 * references.total()}
     if references.total() == 1 and len(keys) > 1:

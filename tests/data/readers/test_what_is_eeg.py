@@ -89,7 +89,7 @@ def test_names_and_events_of_an_edf_file_in_another_encoding(tmp_path):
     assert (list(recording.labels), recording.channels[0]) == (w.LABELS, "Канал 0")
 
 
-@pytest.mark.parametrize("name", ["Griffkraft", "wrist_z", "cursor 1", "Q1"])
+@pytest.mark.parametrize("name", ["Griffkraft", "wrist_z", "cursor 1", "Q1", "HandVel_1", "LOC-A2"])
 def test_a_movement_sensor_beside_electrodes_is_left_out(name):
     trials = trials_of(w.raw(names=["C3", "Cz", "C4", name]))
     assert trials.channels == ("C3", "Cz", "C4") and name in trials.notices[0]
@@ -136,3 +136,9 @@ def test_a_nameless_clock_shows_where_rows_are_out_of_order(place, tmp_path):
     dataset.needs_cues = False
     lost = np.isnan(dataset.recordings("a")[0].signal[1])
     assert np.flatnonzero(lost).tolist() == [1999, 4299]
+
+
+@pytest.mark.parametrize("form", ["{}-Mastoid", "EEG {}:linked ears"])
+def test_any_word_that_the_channels_share_is_their_reference(form):
+    trials = trials_of(w.raw(names=map(form.format, w.NAMES)), channels=["C3", "C4"])
+    assert trials.channels == (form.format("C3"), form.format("C4"))

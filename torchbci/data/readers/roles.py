@@ -19,7 +19,7 @@ STATE_NAME = re.compile(
     r"quality|rawcq|(^|[^a-z])([ce]q|hsi)([^a-z]|$)|batt|^bat$|valid|headband|interpolat|session"
     r"|imped|resist|rssi|sampling|is_?good|" + SUBJECT_NAME.pattern
 )
-_EOG_NAME = re.compile(r"eog|^[hv]eo|^(lo|io|so)\d$|^[lr]oc$")
+_EOG_NAME = re.compile(r"eog|^[hv]eo|^((lo|io|so)\d|[lr]oc)($|[-:])")
 _OTHER_NAME = re.compile(
     r"ecg|ekg|emg|sample|^unnamed|^acc|gyr|^mag|aux|resp|gsr|^eda|temp|ppg|^other|analog|digital"
     r"|trial|epoch|^run|subject|^id$|^exg\d$|date|^cq|^hr$|pulse|heart|^chin|spo2|^not used|^dt$"
@@ -29,7 +29,7 @@ _OTHER_NAME = re.compile(
 _MOVEMENT_NAME = re.compile(
     r"^[vfp][ _]?[xy]$|^v[ _]?z$|^q[0-3wxyz]$|veloc|^vel|speed|^pos|force|torque|^grip|joystick"
     r"|cursor|^mouse|angle|gonio|glove|kinem|^(pitch|roll|yaw)|gaze|pupil|^photo|^audio|^breath"
-    r"|^(hand|wrist|elbow|finger|thumb|arm|foot)[ _]?[xyz]$"
+    r"|^(hand|wrist|elbow|finger|thumb|arm|foot)[ _]?([xyz]$|vel|pos|acc)"
 )
 _NOT_EEG = (MARKER_NAME, TIME_NAME, COUNTER_NAME, STATE_NAME, _OTHER_NAME, _MOVEMENT_NAME)
 # Electrodes beyond the 10-05 system, such as CB1, C3' and LM.
