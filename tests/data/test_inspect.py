@@ -118,3 +118,9 @@ def test_the_layout_is_named_and_a_page_drawn_on_request(tmp_path, capsys):
     shown = inspect(capsys, tmp_path, f"plot={tmp_path}/page.html")
     assert "Mind Monitor" in shown and "{class1:/Marker/1,class2:/Marker/2}" in shown
     assert "data:image/png;base64,iVBOR" in (tmp_path / "page.html").read_text()
+
+
+def test_the_words_of_a_train_command_name_the_file(tmp_path, capsys):
+    w.table().to_csv(file := tmp_path / "a.csv", index=False)
+    assert main(["inspect", "data=files", "data.unit=uV", f"data.root={file}"]) == 0
+    assert "left:769" in capsys.readouterr().out

@@ -189,6 +189,9 @@ def _command(
 
 
 def run(arguments: list[str]) -> None:
+    # The words of a train command will do, in any order.
+    arguments = [word for word in arguments if word not in ("data=files", "data=bids")]
+    arguments.sort(key=lambda word: not word.startswith("data.root="))
     if not arguments:
         raise InputError("Name a file: torchbci inspect FILE")
     from torchbci.data.folders import FileTree
