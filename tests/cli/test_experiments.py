@@ -126,7 +126,7 @@ def test_variants_share_their_common_stages_and_score_as_they_do_alone(tmp_path,
     monkeypatch.setattr(tb.CSP, "_fit", lambda *arguments: fits.append(1) or fit(*arguments))
     tables = "comparison.tables=[[band,feature]]"
     shared = train(tmp_path / "all", "experiment=csp_features", tables, *TINY, *TWO_FOLDS)
-    assert len(fits) == 2 * 5, "one CSP for each fold and band"
+    assert len(fits) == 5, "one CSP for each band, with both folds"
     others = [
         f"comparison.factors.feature.{name}=null" for name in ("variance", "energy", "entropy")
     ]

@@ -44,8 +44,11 @@ def test_batch_norm_without_running_statistics_is_refused_beside_held_out_trials
     steps = nn.BatchNorm1d(8, track_running_stats=False), tb.LogVariance(), tb.LDA()
     with pytest.raises(tb.InputError, match="track_running_stats"):
         tb.Pipeline(*steps).fit(x, y, torch.arange(40) > 3)
-    with pytest.raises(tb.InputError, match="track_running_stats"):
-        tb.GridSearch(tb.Pipeline(*steps), {"lda.shrinkage": [0.1]}).fit(x, y)
+    # A search gives such a module the training and the test trials apart.
+    model, fold = tb.Pipeline(*steps[:2], tb.LDA(0.1)), [range(30), range(30, 40)]
+    search = tb.GridSearch(model, {"lda.shrinkage": [0.1]}, [fold], scoring="log_loss").fit(x, y)
+    scores = model.fit(x[:30], y[:30]).transform(x[30:])
+    assert_close(search.scores[0, 0], -nn.functional.cross_entropy(scores, y[30:]))
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e-3, 1e3, 1e6])

@@ -124,7 +124,7 @@ def test_a_protocol_of_ones_own():
 
     results = evaluate("csp_lda", small(), LastTen())
     assert results.predictions["trial"].tolist() == list(range(30, 40))
-    assert results.runs[0].config["protocol"] == {"name": "LastTen", "adapt": False}
+    assert results.runs[0].config["protocol"] == {"name": "LastTen", "adapt": False, "update": 0}
 
 
 def test_one_failure_is_a_warning_and_shows_in_the_results():

@@ -1,5 +1,6 @@
 """Lightning's loggers and callbacks for one run."""
 
+import csv
 import time
 from copy import deepcopy
 from functools import partial
@@ -9,7 +10,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
-from lightning.pytorch.loggers import Logger
+from lightning.pytorch.loggers import CSVLogger, Logger
 
 from torchbci.errors import InputError, check_choice
 from torchbci.training.course import Course
@@ -93,6 +94,9 @@ def _add_scores(
     part: Part, logger: Any, stage: Stage, run_id: Any, step: int, scores: dict[str, float]
 ) -> None:
     logger = _logger(part, stage, id=run_id) if _is_own_wandb(part, logger) else logger
+    if isinstance(logger, CSVLogger) and (file := Path(logger.log_dir, "metrics.csv")).exists():
+        # Under DDP another process has written the rows, so this logger does not know the columns.
+        logger.experiment.metrics_keys = next(csv.reader(file.read_text().splitlines()), [])
     logger.log_metrics(scores, step)
     logger.finalize("success")
     if _is_own_wandb(part, logger):
