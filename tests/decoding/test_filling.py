@@ -82,6 +82,35 @@ def test_each_run_has_its_own_losses_and_cut_trials_are_filled_alike(decoder):
     assert len(decoder.update(runs[0], missing="fill").memory) == 40
 
 
+@pytest.mark.parametrize("value", [0.0, np.nan])
+@pytest.mark.parametrize("absent", [(), ("Pz",)])
+def test_a_channel_that_fails_on_the_way_is_named_or_estimated(decoder, value, absent):
+    whole = run(2)
+    whole.signal[:] += 3000 * np.arange(1, 9)[:, None]
+    signal = whole.signal.copy()
+    signal[1, 1130:5170], signal[5, 4000:] = value, value
+    failing = replace(whole, signal=signal)
+    with pytest.warns(UserWarning) as said:
+        decoder.predict(failing)
+    assert "part of run 1: C3, C4. missing=fill" in str(said[-1].message)
+
+    trials = decoder.trials(without(failing, *absent), missing="fill")
+    assert len(trials) == 20 and "C3, C4 (for part of run 1)" in str(trials.notices)
+    throughout = decoder.trials(without(whole, "C3", "C4", *absent), missing="fill")
+    ours, usual, true = (
+        tb.BandPass(8, 30)(own.signals()).epochs()
+        for own in (trials, throughout, decoder.trials(whole))
+    )
+    # The worst sample would show any ringing where an estimate begins or ends.
+    assert (ours - true).abs().max() < 1.2 * (usual - true).abs().max()
+
+
+def test_a_coarse_channel_and_a_run_without_cues_need_no_estimate(decoder):
+    coarse = replace(run(2), signal=run(2).signal[:, ::2].repeat(2, 1))
+    other = noise_recording(channels=("A", "B", "C"), onsets=(), labels=(), run="2")
+    assert "Estimated" not in str(decoder.trials([coarse, other], missing="fill").notices)
+
+
 def test_a_stream_estimates_the_channels_that_it_lacks():
     trials, lacking = tb.data.make_trials([run(1)], WINDOW), without(run(2), "C3")
     model = tb.Pipeline(tb.SlidingLogPower(0.3), tb.SampleWise(tb.LDA()))
@@ -95,12 +124,15 @@ def test_a_stream_estimates_the_channels_that_it_lacks():
     torch.testing.assert_close(scores, decoder.stream()(whole), atol=1e-2, rtol=1e-3)
 
 
-@pytest.mark.parametrize(("sfreq", "end"), [(100, 0.2), (32, 3), (50, 3), (60, 3)])
+@pytest.mark.parametrize(
+    ("sfreq", "end"), [(100, 0.2), (12, 3), (25, 3), (32, 3), (50, 3), (60, 3)]
+)
 def test_a_short_or_slow_epoch_still_makes_a_decoder(sfreq, end, tmp_path):
     trials = tb.data.make_trials([run(1)], (0, end), sfreq=sfreq)
     model = tb.Pipeline(tb.LogVariance(), tb.LDA(0.5)).fit(trials.signals(), trials.y)
     tb.Decoder.of(model, trials).save(tmp_path)
-    assert len(tb.load(tmp_path).predict(run(2))) == 20
+    filled = tb.load(tmp_path).trials(without(run(1), "C3"), missing="fill").epochs()
+    assert (filled - trials.epochs())[:, 1].std() < 0.3 * trials.epochs()[:, 1].std()
 
 
 def test_an_older_decoder_uses_mnes_splines(decoder):

@@ -1,11 +1,14 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import torchbci as tb
+from tests.data import writers as w
 from tests.decoding.test_filling import NAMES, WINDOW, run, without
 from tests.live.decoders import chances, decoder, planted_run
 from tests.live.network import Stream, sent
 from tests.live.test_streams import live  # noqa: F401
+from torchbci.cli.main import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:Estimated")
 
@@ -53,3 +56,16 @@ def test_the_live_command_estimates_what_its_stream_lacks(live):  # noqa: F811
     log = live(stream, settings=["stream=eeg", "missing=fill"])
     expected = chances(tb.Sliding(decoder())(filled(decoder(), lacking)))
     np.testing.assert_allclose(log["probability_right"], [*expected.values()], atol=1e-4)
+
+
+def test_a_file_is_filled_as_it_would_be_live(eight, tmp_path):
+    lacking = without(run(2), "Pz")
+    lacking.signal[1, 500:1300] = 0
+    eight.save(tmp_path / "model")
+    w.raw(lacking.signal, lacking.channels).save(tmp_path / "day_raw.fif", verbose="error")
+    files = f"model={tmp_path}/model", f"data.root={tmp_path}/day_raw.fif", f"out={tmp_path}"
+    assert main(["predict", *files, "every=1", "missing=fill"]) == 0
+    sliding = tb.Sliding(eight, 1, channels=lacking.channels, missing="fill")
+    table = pd.read_csv(tmp_path / "predictions.csv", index_col="time")
+    expected = chances(sliding(lacking.signal))
+    assert table["probability_right"].to_dict() == pytest.approx(expected, abs=1e-3)

@@ -75,17 +75,6 @@ def dataset_for(decoder: "Decoder", config: Config, needs_cues: bool) -> "Datase
     return dataset
 
 
-def recordings_for(
-    decoder: "Decoder", dataset: "Dataset", subject: str, config: Config
-) -> list["Recording"]:
-    """A subject's recordings, with estimates for lost channels if ``missing`` asks for them."""
-    from torchbci.decoding.filling import fills
-
-    recordings = dataset.recordings(subject)
-    is_asked = fills(config.get("missing", "refuse"))
-    return decoder._filler.recordings(recordings) if is_asked else recordings
-
-
 def at_cues(decoder: "Decoder", trials: "Trials") -> "Outcome":
     """The answers at the cues, a summary of them, and what the user should know."""
     from torchbci.data.trials import remarks
@@ -102,7 +91,8 @@ def _sliding(decoder: "Decoder", recordings: list["Recording"], config: Config) 
     from torchbci.live.table import decision_table
 
     with collected_warnings() as said:
-        table = decision_table(decoder, recordings, pace_of(config), timing_of(config))
+        missing = config.get("missing", "refuse")
+        table = decision_table(decoder, recordings, pace_of(config), timing_of(config), missing)
     shares = table["predicted"].value_counts(normalize=True).sort_index()
     summary = ", ".join([f"{len(table)} decisions", *(f"{s:.0%} {n}" for n, s in shares.items())])
     summary += f"; {table['command'].count()} commands"
@@ -134,11 +124,12 @@ def _predict(config: Config) -> None:
     for subject in dataset.subjects():
         decoder.reset()
         try:
-            recordings = recordings_for(decoder, dataset, subject, config)
+            recordings = dataset.recordings(subject)
             if slides:
                 table, summary, notes = _sliding(decoder, recordings, config)
             else:
-                table, summary, notes = at_cues(decoder, decoder.trials(recordings))
+                trials = decoder.trials(recordings, missing=config.get("missing", "refuse"))
+                table, summary, notes = at_cues(decoder, trials)
         except InputError as error:
             failures.append(f"subject {subject}: {error}")
             continue

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchbci.cli.configuration import Config, choices, run_configured
-from torchbci.cli.predict import at_cues, configured_decoder, dataset_for, recordings_for
+from torchbci.cli.predict import at_cues, configured_decoder, dataset_for
 from torchbci.errors import InputError, check_choice
 from torchbci.text import printable
 
@@ -35,7 +35,7 @@ def _learned(decoder: "Decoder", config: Config) -> "Decoder":
             f"A decoder learns from one person, but the data hold {len(subjects)}: "
             f"{', '.join(subjects[:10])}. Choose one with data.subjects=[NAME]."
         )
-    trials = decoder.trials(recordings_for(decoder, dataset, subjects[0], config))
+    trials = decoder.trials(dataset.recordings(subjects[0]), missing=config["missing"])
     with collected_warnings() as said:
         newer = decoder.update(trials)
     _, summary, notes = at_cues(decoder, trials)

@@ -17,14 +17,14 @@ from torchbci.data.reading import format_of, read
 from torchbci.data.recording import Recording
 from torchbci.data.trials import Trials, remarks
 from torchbci.data.usable import require_channels
-from torchbci.decoding.filling import NOTICE, Filler, fills
+from torchbci.decoding.filling import LAPSES, NOTICE, Filler, fills
 from torchbci.errors import InputError
 
 # Whitening a session by fewer trials removes much of what tells them apart.
 _FEWEST_ALIGNED = 8
 # The notices of a guess or a loss. Others say what holds for every such file, as its layout does.
 _DOUBT = re.compile(
-    rf"^({re.escape(NOTICE)}|Skipped|Dropped|Overruled|Used, as|Read at|Not taken for cues)"
+    rf"^({NOTICE}|{LAPSES}|Skipped|Dropped|Overruled|Used, as|Read at|Not taken for cues)"
     r"|amplitude|truncated|not read|damaged|were lost|states? (no rate|\S+ Hz)|nearly matches"
     r"|clock|column says|are taken to be|matched by position",
     re.IGNORECASE,
@@ -94,9 +94,9 @@ class Layout:
             missing: as for `predict`
             **options: as for `predict`
         """
-        filler = self._filler if fills(missing) else None
+        fill = fills(missing)
         if isinstance(source, Trials):
-            source = filler.trials(source) if filler else source
+            source = self._filler.trials(source) if fill else source
             names = (source.channels, source.eog if self.eog else ())
             if (*names, source.sfreq, source.window) != (
                 self.channels,
@@ -120,7 +120,7 @@ class Layout:
             )
         elif not isinstance(recordings, list | tuple):
             recordings = read(source, **self.read_options(source, options, missing))
-        recordings = filler.recordings(recordings) if filler else recordings
+        recordings = self._filler.recordings(recordings, fill)
         cued = [recording for recording in recordings if recording.onsets or recording.baseline]
         self._require_channels(cued)
         return make_trials(

@@ -12,7 +12,9 @@ from torchbci.channels import present
 from torchbci.data.readers.clock import CATCH_UP_SECONDS
 from torchbci.data.readers.streams import SAME_RATE
 from torchbci.data.recording import Recording, channel_rows
+from torchbci.data.usable import channel_faults, is_dead
 from torchbci.decoding.decoder import Decoder
+from torchbci.decoding.filling import fills
 from torchbci.errors import InputError
 from torchbci.live.commands import Commands
 from torchbci.live.sliding import Sliding, as_row
@@ -45,24 +47,29 @@ def decision_table(
     recordings: Sequence[Recording],
     pace: Mapping[str, Any],
     timing: Mapping[str, Any],
+    missing: str = "refuse",
 ) -> pd.DataFrame:
     """A row for each decision in one subject's runs. Each session adapts on its own.
 
     Args:
         pace: the settings of `Sliding`
         timing: those of `Commands`
+        missing: as for `Sliding`; "fill" also estimates what a run cannot supply at all
     """
-    names = [*decoder.channels, *decoder.eog]
-    decoder._require_channels(recordings)
-    if marked := present(names, [name for recording in recordings for name in recording.bads]):
-        warnings.warn(f"Used, although they are marked bad: {', '.join(marked)}.", stacklevel=2)
+    if not (fill := fills(missing)):
+        decoder._require_channels(recordings)
+        bads = [name for recording in recordings for name in recording.bads]
+        if marked := present([*decoder.channels, *decoder.eog], bads):
+            warnings.warn(f"Used, although they are marked bad: {', '.join(marked)}.", stacklevel=2)
     sessions: dict[str, Sliding] = {}
     rows = []
     for recording in recordings:
         if recording.session not in sessions:
-            sessions[recording.session] = Sliding(decoder, **pace)
+            sessions[recording.session] = Sliding(decoder, **pace, missing=missing)
         sliding, sfreq = sessions[recording.session], recording.sfreq
-        sliding.start(sfreq=sfreq)
+        is_filled = fill and not is_dead([recording], decoder.channels)
+        faults = channel_faults([recording], decoder.channels) if is_filled else {}
+        sliding.start(names := decoder._filler.others(faults), sfreq)
         commands, lost = Commands(sliding, **timing), _lost_samples(recording)
         own = channel_rows(recording, names)
         filled = lost + np.arange(len(lost))
