@@ -2,7 +2,9 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import deepcopy
+from inspect import isfunction
 from typing import Any
 
 import torch
@@ -69,10 +71,13 @@ def channel_records(names: Sequence[str], sfreq: float | None) -> list[dict[str,
     return [dict(record) for record in records]
 
 
-def built(given: Any, arguments: dict[str, Any]) -> nn.Module:
-    """A new network; of an instance, a copy."""
-    if isinstance(source := architecture(given), nn.Module):
-        return deepcopy(source).cpu().float()
+def is_stock(source: Any) -> bool:
+    """Whether this is our class or one of braindecode's, which always start from new weights."""
+    return isinstance(source, type) and source.__module__.startswith(("torchbci.", "braindecode."))
+
+
+def constructed(source: Any, arguments: dict[str, Any]) -> nn.Module:
+    """What a class or function returns."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         network = (
@@ -81,6 +86,38 @@ def built(given: Any, arguments: dict[str, Any]) -> nn.Module:
     if not isinstance(network, nn.Module):
         raise InputError(f"It gave a {type(network).__name__}, not a torch module.")
     return network
+
+
+def built(given: Any, arguments: dict[str, Any]) -> nn.Module:
+    """A network whose weights are its own; of an instance, a copy."""
+    if isinstance(source := architecture(given), nn.Module):
+        return deepcopy(source).cpu().float()
+    network = constructed(source, arguments)
+    if is_stock(source):
+        return network
+    # A constructor may reuse a backbone or a tensor. Trained in place, that would carry each
+    # fold's training trials into the folds that test on them.
+    with torch.random.fork_rng([]):
+        twin = constructed(source, arguments)
+    if {*network.parameters()} & {*twin.parameters()}:
+        return deepcopy(network)
+    for parameter, other in zip(network.parameters(), twin.parameters(), strict=False):
+        if not nn.parameter.is_lazy(parameter) and parameter.data_ptr() == other.data_ptr():
+            parameter.data = parameter.data.clone()
+    return network
+
+
+def calls_foreign_layers(network: nn.Module) -> bool:
+    """Whether a lambda in a network uses weights outside it, as that of a copied module does."""
+    own = {*network.parameters()}
+    functions = [v for layer in network.modules() for v in vars(layer).values() if isfunction(v)]
+    held = []
+    for cell in (cell for function in functions for cell in function.__closure__ or ()):
+        # A cell is empty until its variable is assigned.
+        with suppress(ValueError):
+            held.append(cell.cell_contents)
+    layers = [value for value in held if isinstance(value, nn.Module)]
+    return any(p.requires_grad and p not in own for layer in layers for p in layer.parameters())
 
 
 def check_scores(scores: Any, trials: int, classes: int) -> Tensor:

@@ -1,6 +1,7 @@
 """From what a user names as the network, and the shape of the trials, to a module."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +13,8 @@ from torchbci.core.named import open_arguments, takes_any_keyword
 from torchbci.core.values import Kind
 from torchbci.errors import InputError, check_choice
 from torchbci.stopping import raise_if_fatal
-from torchbci.training.architectures import architecture, channel_records
+from torchbci.training.architectures import architecture, channel_records, constructed, is_stock
+from torchbci.training.pretrained import is_untrained, loads_weights
 from torchbci.training.scaled import Form, Scaled
 
 _AXES = {
@@ -80,11 +82,28 @@ class Blueprint:
             return [plain]
         return [plain | {"chs_info": channel_records(channels, self.sfreq)}, plain]
 
+    def _shapes(self, sizes: list[int]) -> dict[str, int]:
+        names = (*_AXES[Kind[self.form.kind]], "n_outputs", *_DOMAIN_COUNTS)
+        return dict(zip(names, sizes, strict=False))
+
+    def arrives_trained(self, sizes: list[int]) -> bool:
+        """Whether the network brings weights that were learned elsewhere."""
+        if isinstance(source := architecture(self.name), nn.Module):
+            return not is_untrained(source)
+        if is_stock(getattr(source, "func", source)):
+            return False
+        for arguments in self._arguments(self._shapes(sizes)):
+            try:
+                return loads_weights(partial(constructed, source, arguments))
+            # If no arguments suit, `member` says why.
+            except Exception as error:
+                raise_if_fatal(error)
+        return False
+
     def member(self, sizes: list[int], seed: int) -> Scaled:
         """A new network. ``sizes`` are a trial's shape, the classes, and perhaps the domains."""
         kind, errors = Kind[self.form.kind], list[Exception]()
-        shapes = dict(zip((*_AXES[kind], "n_outputs", *_DOMAIN_COUNTS), sizes, strict=False))
-        for arguments in (attempts := self._arguments(shapes)):
+        for arguments in (attempts := self._arguments(shapes := self._shapes(sizes))):
             try:
                 with seeded(seed, torch.device("cpu")):
                     member = Scaled(self.name, arguments, None, sizes[: kind.rank], self.form)

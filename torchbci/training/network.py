@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
@@ -18,14 +17,14 @@ from torchbci.core.values import Kind, Value, as_tensor, as_value
 from torchbci.errors import ConvergenceWarning, InputError, check_choice
 from torchbci.functional.moments import holds_covariances
 from torchbci.functional.precision import no_autocast
-from torchbci.training.architectures import architecture, overrides
+from torchbci.training.architectures import architecture, calls_foreign_layers, overrides
 from torchbci.training.architectures import network_type as network_type
 from torchbci.training.base import Job, Trained
 from torchbci.training.blueprint import Blueprint
 from torchbci.training.freezing import holding
 from torchbci.training.losses import OwnLoss
 from torchbci.training.plans import Plan, follow
-from torchbci.training.pretrained import check_stated_input, is_untrained, loads_weights
+from torchbci.training.pretrained import check_stated_input
 from torchbci.training.run import RandomStream
 from torchbci.training.samples import DOMAINS, Samples
 from torchbci.training.scaled import Form, InTraining, Scaled, restored
@@ -35,6 +34,8 @@ _Scaled, _restored = Scaled, restored
 
 _KINDS = (Kind.SIGNALS, Kind.FEATURES, Kind.BANDS, Kind.COVARIANCES)
 _LIGHTNING_MODULES_OWN = ("loss", "optimizer", "scheduler", "learning_rate", "weight_decay")
+# By sizes, whether the network arrives trained. In a batch only the first member finds out.
+_Findings = dict[tuple[int, ...], bool]
 
 
 class Network(Trained):
@@ -150,24 +151,22 @@ class Network(Trained):
             self._form, self._built_from = form, None
         self.takes = (Kind[form.kind],)
 
-    def _arrives_trained(self, sizes: list[int]) -> bool:
-        if isinstance(source := architecture(self.name), nn.Module):
-            check_stated_input(source, self.fitted_to or UNKNOWN)
-            return not is_untrained(source)
-        is_class = isinstance(getattr(source, "func", source), type)
-        return not is_class and loads_weights(partial(self._blueprint.member, sizes))
-
     def _sizes(self, train: Samples, classes: int) -> list[int]:
         sizes = super()._sizes(train, classes)
         if self._blueprint.counts_domains:
             sizes += [int(train.groups[name].max()) + 1 for name in DOMAINS]
         return sizes
 
-    def _jobs(self, *problems: Any) -> list[Job]:
+    def _jobs(self, *problems: Any, trained: _Findings | None = None) -> list[Job]:
         jobs = super()._jobs(*problems)
         self._form = Form(self.takes[0].name)
-        is_trained = self._arrives_trained(jobs[0].sizes)
-        self._form = Form(self._form.kind, not is_trained if self.scale is None else self.scale)
+        if isinstance(source := architecture(self.name), nn.Module):
+            check_stated_input(source, self.fitted_to or UNKNOWN)
+        trained, sizes = {} if trained is None else trained, tuple(jobs[0].sizes)
+        if self.scale is None and sizes not in trained:
+            trained[sizes] = self._blueprint.arrives_trained(jobs[0].sizes)
+        is_scaled = not trained[sizes] if self.scale is None else self.scale
+        self._form = Form(self._form.kind, is_scaled)
         if jobs[0].options.recombine and self.takes[0] not in (Kind.SIGNALS, Kind.BANDS):
             raise InputError(f"trainer.recombine needs signals, but is given {self.takes[0]}.")
         return jobs
@@ -193,19 +192,25 @@ class Network(Trained):
                 ``place``. Each step ends as its own ``fit`` would leave it.
             budget: the bytes of working memory, which set how many run at once
         """
-        plans = []
+        plans, trained = [], _Findings()
         for step, x, *rest in fits:
             assert isinstance(step, Network)
             stream = RandomStream.of(step.seed, (x := as_value(x)).device)
-            plans.append((step._fit_alongside(stream, x, *rest), stream))  # type: ignore[arg-type]
+            plans.append((step._fit_alongside(stream, trained, x, *rest), stream))  # type: ignore[arg-type]
         with no_autocast(plans[0][1].device):
             return follow(plans, budget)
 
     def _fit_alongside(
-        self, stream: RandomStream, x: Value, y: Any, weight: Any, place: Place | None
+        self,
+        stream: RandomStream,
+        trained: _Findings,
+        x: Value,
+        y: Any,
+        weight: Any,
+        place: Place | None,
     ) -> Plan[None]:
         with self._remembering(x, weight, learns=True):
-            [job] = self._jobs(*self._training_data(x, y, weight), place)
+            [job] = self._jobs(*self._training_data(x, y, weight), place, trained=trained)
             job.stream = stream
             self._keep([(yield from self._plan(job))], torch.Size())
             self._close([job])
@@ -242,6 +247,12 @@ class Network(Trained):
         self, job: Job, train: Samples, frozen: Sequence[str], first: Any = None
     ) -> Plan[tuple[Any, int]]:
         title, first = self._blueprint.title, self._start(job, train)
+        if calls_foreign_layers(first.network):
+            warnings.warn(
+                f"A lambda in {title} uses layers of the original, which training its copy does "
+                "not change. Make the lambda a method.",
+                stacklevel=2,
+            )
         if overrides(first.network, "training_step"):
             if unused := [key for key in _LIGHTNING_MODULES_OWN if key in self._given_options()]:
                 warnings.warn(

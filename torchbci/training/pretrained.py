@@ -2,29 +2,51 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchbci.core.generators import seeded
 from torchbci.core.info import SignalInfo, row_names, same_names, same_rate, shown
 from torchbci.core.step import Step
 from torchbci.core.values import Kind
 from torchbci.errors import InputError
 
 
+def _running_means(module: nn.Module) -> list[Any]:
+    norms: list[Any] = [m for m in module.modules() if getattr(m, "track_running_stats", False)]
+    return [norm.running_mean for norm in norms if not nn.parameter.is_lazy(norm.running_mean)]
+
+
+def _has_met_data(module: nn.Module) -> bool:
+    return any(mean.any() for mean in _running_means(module))
+
+
 def is_untrained(module: nn.Module) -> bool:
     """Whether a built module shows that it never met data. Without such a sign it may have."""
-    if any(map(nn.parameter.is_lazy, module.parameters())):
-        return True
-    means = [m.running_mean for m in module.modules() if getattr(m, "track_running_stats", False)]
-    return bool(means) and not any(mean.any() for mean in means)  # type: ignore[operator]
+    is_lazy = any(map(nn.parameter.is_lazy, module.parameters()))
+    return (is_lazy or bool(_running_means(module))) and not _has_met_data(module)
 
 
-def loads_weights(build: Callable[[int], nn.Module]) -> bool:
-    """Whether most weights of what a function builds are the same under another seed."""
-    pairs = [*zip(build(0).parameters(), build(1).parameters(), strict=False)]
-    same = sum(a.numel() for a, b in pairs if a.equal(b) and len(a.unique()) > a.numel() / 2 > 1)
-    return 2 * same > sum(a.numel() for a, _ in pairs)
+def _is_varied(weights: Tensor) -> bool:
+    return len(weights.unique()) > weights.numel() / 2 > 1
+
+
+def loads_weights(build: Callable[[], nn.Module]) -> bool:
+    """Whether most weights of what a constructor builds are the same when it builds again."""
+    with seeded(1, torch.device("cpu")):
+        first = build()
+        # A constructor that sets the seed gives the same weights without loading any.
+        if torch.initial_seed() != 1:
+            return _has_met_data(first)
+        pairs = [*zip(first.parameters(), build().parameters(), strict=False)]
+    pairs = [(a, b) for a, b in pairs if not nn.parameter.is_lazy(a)]
+    same = [a.numel() for a, b in pairs if a.equal(b) and _is_varied(a)]
+    # One fixed table among random layers, such as a positional encoding, was not learned.
+    if len(same) == 1 < sum(_is_varied(a) for a, _ in pairs):
+        return False
+    return 2 * sum(same) > sum(a.numel() for a, _ in pairs)
 
 
 def check_stated_input(network: nn.Module, info: SignalInfo) -> None:

@@ -11,7 +11,7 @@ from torchbci.core.named import open_arguments
 from torchbci.core.values import Kind
 from torchbci.errors import InputError
 from torchbci.training.architectures import built, check_scores, overrides
-from torchbci.training.freezing import is_frozen
+from torchbci.training.freezing import train_mode
 from torchbci.training.losses import facts_named, prediction
 from torchbci.training.samples import DOMAINS, Samples
 
@@ -64,7 +64,9 @@ class Scaled(nn.Module):
         super().__init__()
         self.__dict__["source"], self.arguments, self.form = name, arguments, Form(*form)
         self.sizes = tuple(sizes or (arguments[key] for key in ("n_chans", "n_times", "n_outputs")))
-        self.network = built(name, arguments).eval()
+        self.network = built(name, arguments)
+        # A network's own train() may return nothing.
+        self.eval()
         self.wants = facts_named(self.network, skipped=1)
         named = open_arguments(self.network.forward) if self.wants else {}
         self.unknown = {n: None for n in self.wants if named[n].default is named[n].empty}
@@ -88,7 +90,7 @@ class Scaled(nn.Module):
         if any(map(nn.parameter.is_lazy, self.network.parameters())):
             # These layers run only in training, as a second head does.
             facts = dict.fromkeys(self.wants, torch.zeros(2, dtype=torch.long))
-            self.network.train()(x, **facts)
+            self.train().network(x, **facts)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Networks with constrained weights refuse to be pickled, which worker processes need.
@@ -143,9 +145,11 @@ class Scaled(nn.Module):
     @torch.no_grad()
     def measure_statistics(self, train: Samples) -> None:
         """Measure batch normalisation's statistics anew: a short run leaves them stale."""
-        layers = self.eval().modules()
-        norms = [m for m in layers if isinstance(m, BatchNorm) and not is_frozen(m)]
+        # Statistics that were fixed in training stay: the other layers have learned with them.
+        train_mode(self)
+        norms = [m for m in self.modules() if isinstance(m, BatchNorm) and m.training]
         norms = [norm for norm in norms if norm.track_running_stats]
+        self.eval()
         momenta = [norm.momentum for norm in norms]
         for norm in norms:
             # The first batch then replaces the statistics; a layer that gets none keeps its own.
