@@ -41,17 +41,18 @@ class Unsuited(Exception):
 
 
 class _Watching(TorchFunctionMode):
-    """Notes the tensors that are computed."""
+    """Notes the tensors that are computed, and whether any is given a gradient hook."""
 
     def __init__(self) -> None:
         super().__init__()
         self.results: list[weakref.ref[Tensor]] = []
-        self.numbers = 0
+        self.numbers, self.saw_hook = 0, False
 
     def __torch_function__(
         self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         out = function(*args, **(kwargs or {}))
+        self.saw_hook |= function is Tensor.register_hook
         if isinstance(out, Tensor) and not any(out is given for given in args):
             self.results.append(weakref.ref(out))
             self.numbers += out.numel() * (out._base is None)
@@ -97,7 +98,13 @@ def check_settings(run: Run) -> None:
 def _trial_step(model: nn.Module, own: Any, batch: Samples) -> tuple[list[str], int]:
     """The parameters that get a gradient, and how many numbers the step computes."""
     named = {name: p for name, p in model.named_parameters() if p.requires_grad}
-    before = [constants(part) for part in (model, own) if part is not None]
+
+    def state() -> list[str]:
+        # Each member has its own copy of the network's buffers, but not of the loss's.
+        of_loss = [constants(own), fingerprint([*own.buffers()])] if own else []
+        return [constants(model), *of_loss]
+
+    before = state()
     held = [*model.parameters(), *model.buffers(), *(own.buffers() if own else ())]
     with _Watching() as watch:
         groups = {name: group.clone() for name, group in batch.groups.items()}
@@ -106,8 +113,10 @@ def _trial_step(model: nn.Module, own: Any, batch: Samples) -> tuple[list[str], 
     gradients = torch.autograd.grad(loss, [*named.values()], allow_unused=True)
     del batch, groups, loss
     kept = {id(result()) for result in watch.results} - {id(None), *map(id, held)}
-    if kept or before != [constants(part) for part in (model, own) if part is not None]:
+    if kept or before != state():
         raise Unsuited("the network or its loss keeps state from one batch to the next")
+    if watch.saw_hook or any(parameter._backward_hooks for parameter in named.values()):
+        raise Unsuited("a hook changes the gradients")
     return [n for n, grad in zip(named, gradients, strict=True) if grad is not None], watch.numbers
 
 
