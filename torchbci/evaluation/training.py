@@ -10,12 +10,20 @@ from torchbci.core.fingerprint import fingerprint
 from torchbci.core.walk import all_parts
 from torchbci.evaluation.metrics import score_metrics
 from torchbci.evaluation.task import FittedFold, Task
+from torchbci.training.architectures import architecture
 from torchbci.training.base import Trained
+from torchbci.training.network import Network
 
 
 def _holds(step: Trained, key: str, value: Any) -> bool:
     """A step that came as an object, or with its own trainer, may hold another value."""
     return key in step.trainer and fingerprint(step.trainer[key]) == fingerprint(value)
+
+
+def _holds_trials_out(step: Trained) -> bool:
+    """Also a LightningModule may, for its validation step."""
+    network = architecture(step.name) if isinstance(step, Network) else None
+    return step.trainer_options.validates or hasattr(network, "validation_step")
 
 
 def _unused_keys(task: Task) -> Iterator[str]:
@@ -28,7 +36,7 @@ def _unused_keys(task: Task) -> Iterator[str]:
         if key == "gradient_clip_algorithm":
             takers = [step for step in takers if step.trainer_options.gradient_clip_val]
         if key == "validation_share":
-            takers = [step for step in takers if step.trainer_options.validates]
+            takers = [step for step in takers if _holds_trials_out(step)]
         if key.startswith("calibration_") and not getattr(task.study.protocol, "calibration", 0):
             takers = []
         if value is not None and not takers and f"trainer.{key}" not in task.study.grid:

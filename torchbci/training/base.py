@@ -20,6 +20,7 @@ from torchbci.errors import InputError, call_checked
 from torchbci.training.feed import batch_sizes
 from torchbci.training.freezing import checked_names, holding
 from torchbci.training.losses import Loss, direct_loss
+from torchbci.training.optimizing import note_unused_rates
 from torchbci.training.options import WATCHING, TrainerOptions
 from torchbci.training.plans import Plan, followed
 from torchbci.training.run import RandomStream, Run
@@ -247,6 +248,7 @@ class Trained(PerProblem):
         return member.eval(), {"sizes": y.new_tensor(job.sizes), "epochs": y.new_tensor(epochs)}
 
     def _jobs(self, x: Value, y: Tensor, weight: Tensor, place: Place | None) -> list[Job]:
+        note_unused_rates(self.trainer_options, self._given_options())
         problems = self._problems(x, y, weight, place)
         return [self._job(x, y, weight, place) for x, y, weight, _, place in problems]
 

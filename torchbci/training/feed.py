@@ -57,7 +57,9 @@ class Feed:
         self.stage, self.epoch = stage, 0
         self.sizes = batch_sizes(len(train.y), options, model)
         wanted = {*getattr(model, "wants", ()), *getattr(own_loss, "wants", ())}
-        parts, by_session = options.parts("augmentations"), bool(wanted & {*DOMAINS})
+        # A LightningModule may read the subjects and sessions of any batch.
+        by_session = bool(wanted & {*DOMAINS} or getattr(model, "lightning_module", None))
+        parts = options.parts("augmentations")
         self.augmentation = Augmentation(parts, train, by_session) if parts else None
         self.recombination = self.stratified = None
         if options.recombine:

@@ -82,7 +82,10 @@ def loss_of(output: Any, batch: Samples, own: OwnLoss | None = None) -> Tensor:
     """The loss of a model's output for a batch."""
     if own is not None:
         return own(output, batch)
-    return _cross_entropy(prediction(output), batch.y, batch.weight)
+    # A convolution as the last layer leaves axes of length one.
+    if (scores := prediction(output)).shape[-1] == 1:
+        scores = scores.flatten(1)
+    return _cross_entropy(scores, batch.y, batch.weight)
 
 
 def direct_loss(model: nn.Module, batch: Samples, own: OwnLoss | None = None) -> Tensor:

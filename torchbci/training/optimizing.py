@@ -1,6 +1,7 @@
 """A run's optimiser and schedule, from its settings."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,21 @@ from torch import Tensor
 
 from torchbci.core.named import open_arguments
 from torchbci.errors import check_choice
+from torchbci.training.options import TrainerOptions
 from torchbci.training.stage import Stage
+
+
+def note_unused_rates(options: TrainerOptions, given: Collection[str]) -> None:
+    """Warn of a ``given`` key that the optimiser does not take, or has its own value for."""
+    [part] = options.parts("optimizer")
+    taken = open_arguments(part.source).keys() - part.settings.keys()
+    for key, argument in (("learning_rate", "lr"), ("weight_decay", "weight_decay")):
+        if key in given and getattr(options, key) and argument not in taken:
+            warnings.warn(
+                f"trainer.{key} has no effect: trainer.optimizer has its own {argument}, or names "
+                "no such argument.",
+                stacklevel=2,
+            )
 
 
 def optimizer_for(free: Sequence[Tensor], stage: Stage) -> torch.optim.Optimizer:
