@@ -15,7 +15,7 @@ def _normalised(rows: np.ndarray) -> np.ndarray:
     return rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), 1e-300)
 
 
-def fingerprint(recordings: Sequence[Recording]) -> np.ndarray:
+def opening(recordings: Sequence[Recording]) -> np.ndarray:
     """The start of a file's EEG, in a form that a change of format or unit leaves alone."""
     first = recordings[0]
     eeg = [kind == "eeg" for kind in first.kinds]
@@ -25,7 +25,7 @@ def fingerprint(recordings: Sequence[Recording]) -> np.ndarray:
 
 
 def is_same(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two fingerprints are of one run."""
+    """Whether two `opening`s are of one run."""
     return first.shape == second.shape and first @ second > 0.999
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchbci.channels import is_electrode
-from torchbci.data.duplicates import fingerprint, is_same
+from torchbci.data.duplicates import is_same, opening
 from torchbci.data.formats import (
     FOLDER_FORMATS,
     FORMATS,
@@ -284,7 +284,7 @@ class FileTree:
             files += [file] * len(own)
             session = printable(session)
             name = session, "/".join(filter(None, (class_folder, own[0].run)))
-            start = fingerprint(own)
+            start = opening(own)
             # A run that is there twice would be on both sides of a split.
             for twin, (twin_name, other) in seen.items():
                 if name == twin_name or is_same(start, other):
