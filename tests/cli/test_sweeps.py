@@ -27,7 +27,7 @@ def counted(monkeypatch, owner, method):
 def contents(folder):
     config = yaml.safe_load((folder / "config.yaml").read_text()) | {"out": None}
     files = [*folder.glob("*.csv"), *folder.glob("subjects/*"), *folder.glob("models/*/*")]
-    return config, {str(file.relative_to(folder)): file.read_bytes() for file in files}
+    return {"config": config} | {str(file.relative_to(folder)): file.read_bytes() for file in files}
 
 
 @pytest.mark.slow
@@ -47,7 +47,8 @@ def test_a_batch_reads_and_filters_once_and_writes_what_hydras_own_loop_does(
     sweep(tmp_path / "loop", *grid, "save_models=true", "hydra.job.chdir=true")
     assert len(reads) == 8, "the loop reads each subject for each job"
     for job in "0123":
-        assert contents(tmp_path / "batch" / job) == contents(tmp_path / "loop" / job)
+        batch, loop = (contents(tmp_path / name / job) for name in ("batch", "loop"))
+        assert [name for name in batch | loop if batch.get(name) != loop.get(name)] == []
     batch, loop = (pd.read_csv(tmp_path / name / "sweep.csv") for name in ("batch", "loop"))
     pd.testing.assert_frame_equal(batch, loop)
     alone = train(tmp_path / "alone", *STUDY, f"{FILTERS}=4", f"{LOW}=7")

@@ -46,11 +46,23 @@ def with_other_labels(trials, run):
 
 
 def with_other_signals(trials, run):
-    """Make a run's last trial far louder. Its first trial shows whether that moved the fit."""
-    segment, start = trials.runs.starts[np.flatnonzero(in_run(trials, run))[-1]]
+    own = trials.runs.starts[np.flatnonzero(in_run(trials, run))[0]][0]
     segments = [part.clone() for part in trials.runs.segments]
-    segments[segment][..., ::2, start:] *= 30
+    segments[own][..., ::2, :] *= 30
     return replace(trials, runs=replace(trials.runs, segments=tuple(segments)))
+
+
+class TwoRuns(tb.Protocol):
+    """The second fold tests runs 0 and 1, so run 0 shows if a change of run 1 moved its fit."""
+
+    def test_masks(self, trials, subject, seed):
+        return np.array([np.isin(trials.groups("run"), runs) for runs in ((2, 3), (0, 1))])
+
+
+def as_given_relabelled_and_louder(pipeline, **keys):
+    trials = simulated(runs=4)
+    changed = with_other_labels(trials, 1), with_other_signals(trials, 1)
+    return [folds_of(pipeline, own, TwoRuns(), **keys) for own in (trials, *changed)]
 
 
 @pytest.mark.parametrize("name", [n for n, case in CASES.items() if is_batchable(case.make())])
@@ -68,30 +80,24 @@ def test_one_problem_of_a_batch_is_the_plain_fit(name):
     "name", [pytest.param(n, marks=[] if n in QUICK else pytest.mark.slow) for n in SHIPPED]
 )
 def test_a_folds_test_trials_never_change_its_fit(name):
-    trials, recipe = simulated(), shipped_recipe(name)
+    recipe = shipped_recipe(name)
     if "search" in recipe:
         recipe["search"]["cv"] = 2
-    first, relabelled, louder = (
-        folds_of(recipe, own, trainer={"max_epochs": 2})
-        for own in (trials, with_other_labels(trials, 1), with_other_signals(trials, 1))
-    )
+    first, relabelled, louder = as_given_relabelled_and_louder(recipe, trainer={"max_epochs": 2})
     assert relabelled[1]["scores"] == first[1]["scores"]
     assert relabelled[1]["params"] == louder[1]["params"] == first[1]["params"]
-    assert louder[1]["scores"][0] == first[1]["scores"][0]
+    assert louder[1]["scores"][:12] == first[1]["scores"][:12]
     assert louder[1]["scores"][-1] != first[1]["scores"][-1]
     assert relabelled[0]["scores"] != first[0]["scores"], "the other folds train on them"
 
 
 def test_a_folds_test_trials_never_change_its_choice():
-    trials, sweep = simulated(), {"csp.n_filters": [2, 4, 6], "bandpass.low": [4, 8, 12]}
-    first, relabelled, louder = (
-        folds_of("csp_lda", own, sweep=sweep)
-        for own in (trials, with_other_labels(trials, 1), with_other_signals(trials, 1))
-    )
+    sweep = {"csp.n_filters": [2, 4, 6], "bandpass.low": [4, 8, 12]}
+    first, relabelled, louder = as_given_relabelled_and_louder("csp_lda", sweep=sweep)
     for changed in (relabelled, louder):
         assert changed[1]["params"] == first[1]["params"]
         assert changed[1]["inner_accuracy"] == first[1]["inner_accuracy"]
-        assert changed[1]["scores"][0] == first[1]["scores"][0]
+        assert changed[1]["scores"][:12] == first[1]["scores"][:12]
     assert relabelled[0]["inner_accuracy"] != first[0]["inner_accuracy"]
 
 

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbci.core.pipeline import Pipeline, feed_for
+from torchbci.core.runs import Runs
 from torchbci.core.signals import info_of, with_info
 from torchbci.core.step import Step
 from torchbci.core.together import Fit, FitsTogether
@@ -153,7 +154,10 @@ class _Solver:
         """The step's output, or for a fit that is to wait, the call that adds it to the others."""
         node, chunk, problems = plan.node, flow.block, self.problems
         # With one fold and one input, the test trials would only be a burden to the fit.
-        if plan.needs_parting or (node.learns and len(chunk[-1]) == 1 and not flow.varying):
+        is_one_fold = node.learns and len(chunk[-1]) == 1 and not flow.varying
+        # But a grid's runs hold both kinds of trials, and would be filtered twice at each point.
+        shares_runs = isinstance(flow.x, Runs) and bool(node.axes)
+        if plan.needs_parting or (is_one_fold and not shares_runs):
             flow = flow.parted(problems)
         is_plain = flow.fold is not None and plan.is_single(chunk) and not plan.crops_to_moments
         step = plan.step_for(chunk, [] if is_plain else plan.batched)

@@ -103,7 +103,8 @@ class EarlierWork:
             self._set_aside(everyone, "A pipeline's code, or the weights that it starts from,")
         else:
             # What the folder was asked is about to change, and an older record does not say.
-            self.records[subject] = {"asked": asked_in(self._stored)} | record
+            record.setdefault("asked", asked_in(self._stored))
+            self.records[subject] = record
             release = record.get("torchbci", self._stored["versions"]["torchbci"])
             said += [f"Evaluated by torchbci {release}."] * (release != torchbci.__version__)
             self.remarks[subject] = said
