@@ -9,6 +9,7 @@ import shlex
 import signal
 import subprocess
 import sys
+import time
 import tomllib
 from pathlib import Path
 from textwrap import dedent
@@ -97,6 +98,9 @@ class Reader:
             subprocess.run([*TORCHBCI, *words], check=True, timeout=_PATIENCE)
         else:
             assert main(words) == 0, words
+        if not _has(words, "out="):
+            # The default folder is named by the second, and no reader types that fast.
+            time.sleep(1)
 
     def _listen(self, words):
         """Play the page's latest replay to a command, and press Ctrl-C when it is over."""
