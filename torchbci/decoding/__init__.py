@@ -1,1 +1,1 @@
-"""Pipelines as plain data, and fitted decoders that go from a recording to predictions."""
+"""Fitted decoders that go from a recording to predictions."""

@@ -1,4 +1,4 @@
-"""Steps as JSON-like data: ``{"type": "CSP", "n_filters": 6}``. `spec.build` is the inverse."""
+"""Steps as JSON-like data: ``{"type": "CSP", "n_filters": 6}``. `build` is the inverse."""
 
 import inspect
 import json

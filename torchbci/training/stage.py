@@ -18,7 +18,7 @@ class Curves(NamedTuple):
     """The course of one run. Entry k belongs to the end of epoch k; entry 0 to the start.
 
     Attributes:
-        stage: "validation", "training" or "calibration"
+        stage: "validation", "training", "calibration" or "update"
         train_loss: the mean over the epoch's batches, with dropout and augmentation
         validation_loss: NaN where no trial was held out
         learning_rate: during the epoch, of the optimiser's first group

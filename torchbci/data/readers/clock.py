@@ -134,7 +134,8 @@ def _fit(times: np.ndarray, expected: float | None) -> Clock | None:
         breaks = _breaks(times, 1 / beat[0], beat[1])
         missing = 1 - 1 / beat[0] / (_fitted_period(times, breaks) or np.inf)
         return Clock(times, breaks, beat[0], missing, False)
-    breaks = _breaks(times, period, None)
+    # The first estimate leaves out the latest bursts, and too short a period passes for a pause.
+    breaks = _breaks(times, max(period, 1 / beat[0]) if beat else period, None)
     if not 0 < (period := _fitted_period(times, breaks)) < np.inf:
         return None
     is_even = bool((np.abs(np.delete(np.diff(times), breaks) - period) < period / 2).all())
