@@ -20,7 +20,7 @@ from torchbci.evaluation.inner import INNER_FOLDS, inner_splits
 from torchbci.evaluation.journal import Journal
 from torchbci.evaluation.task import Task
 from torchbci.evaluation.variants import value_names
-from torchbci.results.sweeps import best
+from torchbci.search.choosing import best_position
 from torchbci.search.scoring import accuracy
 
 Index = tuple[int, ...]
@@ -180,7 +180,7 @@ class Sweep:
             warnings.warn(text, stacklevel=2)
 
     def _choice(self, fold: int | None) -> int:
-        return best(self._outer.mean(-1) if fold is None else self._inner[:, fold])
+        return best_position(self._outer.mean(-1) if fold is None else self._inner[:, fold])
 
     def chosen_name(self, fold: int | None) -> str:
         """Names the point that a fold's training trials pick; with None, all the trials."""

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from torchbci.results.merged import Results
-from torchbci.results.sweeps import SCORES, UNIT, best
+from torchbci.results.sweeps import SCORES, UNIT
+from torchbci.search.choosing import best_position
 
 OPTIMISTIC = "The best row is optimistic, since it was picked on the test trials."
 CHOSEN = "chosen: each fold's setting, picked on its training trials alone. Report this score."
@@ -52,7 +53,8 @@ def _chosen_among_jobs(results: Results) -> Iterator[dict[str, object]]:
         are_comparable = len({str(folds[0]["trials"]) for folds in points.values()}) == 1
         accuracy = np.nan
         if are_comparable and not np.isnan(merit).any():
-            accuracy = np.mean([fold["accuracy"] for fold in [*points.values()][best(merit)]])
+            folds = [*points.values()][best_position(merit)]
+            accuracy = np.mean([fold["accuracy"] for fold in folds])
         yield dict(zip(("dataset", "subject", "task"), key, strict=False)) | {"accuracy": accuracy}
 
 

@@ -12,13 +12,6 @@ Record = Mapping[str, Any]
 
 UNIT = ["dataset", "pipeline", "subject", "task"]
 SCORES = ["accuracy", "inner_accuracy"]
-# Scores this close are a tie: far less than one trial's share, but more than float32 rounding.
-_TIE = 1e-6
-
-
-def best(merit: np.ndarray) -> int:
-    """The position of the highest score; among equals, the first."""
-    return int(np.argmax(merit >= np.nanmax(merit) - _TIE))
 
 
 def cell(value: Any) -> Any:

@@ -23,13 +23,11 @@ from torchbci.engine.problems import Problems
 from torchbci.engine.scores import merits
 from torchbci.errors import ConvergenceWarning, DivergenceError, InputError, check_choice
 from torchbci.progress import progress_bar
+from torchbci.search.choosing import best_position
 from torchbci.search.origin import as_searched, with_windows
 from torchbci.search.scoring import SCORERS
 from torchbci.search.splitting import checked_cv, inner_folds, is_for_all, numbered
 from torchbci.search.windows import OpenWindows
-
-# Scores this close are a tie: far less than one trial's share, but more than float32 rounding.
-_TIE = 1e-6
 
 
 class GridSearch(PerProblem):
@@ -203,7 +201,7 @@ class GridSearch(PerProblem):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        return np.argwhere(merit >= np.nanmax(merit) - _TIE)[0].tolist()
+        return [int(index) for index in np.unravel_index(best_position(merit), merit.shape)]
 
     def _fit_member(
         self, x: Value, y: Tensor, weight: Tensor, trials: Tensor, place: Place | None
