@@ -7,7 +7,7 @@ it is asked for. What a subclass of `torch.nn.Module` inherits, such as ``_buffe
 import ctypes
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from pkgutil import resolve_name
 from typing import Any, NamedTuple
@@ -156,6 +156,28 @@ def known_options(**options: bool) -> dict[str, bool]:
     """Those of these compiler options that Numba knows. They only save time."""
     known = _find("numba.core.cpu:CPUTargetOptions")
     return {name: value for name, value in options.items() if hasattr(known, name)}
+
+
+def optimised_by(optimise: Callable[[Any, Any], None]) -> dict[str, Any]:
+    """The compiler option that puts ``optimise(module, machine)`` in place of Numba's LLVM passes.
+
+    Without the option, or without the methods that it overrides, compiling takes longer.
+    """
+    if (base := _find("numba.core.compiler:Compiler")) is None:
+        return {}
+
+    def define_pipelines(self: Any) -> Any:
+        with suppress(AttributeError):
+            codegen = self.state.targetctx.codegen()
+            library = codegen.create_library(self.state.func_id.func_qualname)
+            library.enable_object_caching()
+            machine, layout = codegen._tm, codegen._data_layout
+            library._optimize_functions = lambda module: setattr(module, "data_layout", layout)
+            library._optimize_final_module = partial(optimise, library._final_module, machine)
+            self.state.library = library
+        return base.define_pipelines(self)
+
+    return {"pipeline_class": type("Compiler", (base,), {"define_pipelines": define_pipelines})}
 
 
 def on_compiling(callback: Callable[[], None]) -> AbstractContextManager[Any]:

@@ -17,6 +17,7 @@ from filelock import FileLock
 from numba.extending import register_jitable
 
 from torchbci import fixes
+from torchbci.kernels import passes
 from torchbci.kernels.failure import as_kernel_error
 from torchbci.stopping import signals_held
 
@@ -28,7 +29,7 @@ _OPTIONS: dict[str, Any] = {
     # No kernel allocates or returns an array, so none needs to count references.
     **fixes.known_options(no_cfunc_wrapper=True, _nrt=False),
 }
-_SHARED_SOURCES = ("jit.py", "simd.py", "series.py", "factor.py")
+_SHARED_SOURCES = ("jit.py", "passes.py", "simd.py", "series.py", "factor.py")
 # Seconds to wait for another process's compilation. A suspended one must not hold up the rest.
 _PATIENCE = 120
 _one_thread_at_a_time = threading.Lock()
@@ -86,11 +87,12 @@ def _load_or_compile(dispatcher: Any, compile_cached: Callable[[Any], Any], sign
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use. The result is kept on disk where that works, and else in memory."""
     function.__qualname__ += f"_{_digest(function.__code__.co_filename)}"
-    in_memory = numba.njit(**_OPTIONS)(function)
+    options = _OPTIONS | fixes.optimised_by(passes.optimise)
+    in_memory = numba.njit(**options)(function)
     try:
-        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:
-        dispatcher = numba.njit(**_OPTIONS)(function)
+        dispatcher = numba.njit(**options)(function)
 
     def compile_safely(compile_cached: Callable[[Any], Any], signature: Any) -> Any:
         with _one_thread_at_a_time, as_kernel_error(), fixes.on_compiling(announce_compiling):
@@ -109,6 +111,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     """A part of a kernel: compiled once for each set of types, with no glue for Python."""
     options = _OPTIONS | fixes.known_options(no_cpython_wrapper=True)
+    options |= fixes.optimised_by(passes.leave_to_caller)
     return register_jitable(forceinline=True, **options)(function)
 
 

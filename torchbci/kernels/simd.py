@@ -163,10 +163,14 @@ largest_tag = operation(2, _largest_tag, lambda number: types.int64)
 
 def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kind, index_kind = signature.args[:2]
-    array = context.make_array(kind)(context, builder, values[0])
+    fields = context.data_model_manager[kind]
+    data, shape = (fields.get(builder, values[0], name) for name in ("data", "shape"))
     parts = zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True)
     index = [context.cast(builder, part, own, types.intp) for part, own in parts]
-    element = cgutils.get_item_pointer(context, builder, kind, array, index)
+    offset = index[0]
+    for axis, part in enumerate(index[1:], 1):
+        offset = builder.add(builder.mul(offset, builder.extract_value(shape, axis)), part)
+    element = builder.gep(data, [offset])
     return builder.bitcast(element, _VALUES[kind.dtype].layout.as_pointer())
 
 
