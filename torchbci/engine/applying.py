@@ -7,13 +7,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from torchbci.core.checks import screened
 from torchbci.core.pipeline import apply_step, fit_step, fit_transform
 from torchbci.core.place import Place
 from torchbci.core.plain import output_info
 from torchbci.core.signals import info_of, with_info
 from torchbci.core.step import Step
 from torchbci.core.together import Fit
-from torchbci.core.values import Value, cut
+from torchbci.core.values import Kind, Value, cut
 from torchbci.engine.flow import Flow, with_leading_axes, without_leading_axes
 from torchbci.engine.problems import FittedStep, Problems
 from torchbci.engine.tree import Node
@@ -45,6 +46,15 @@ def cropped_to_moments(crop: Crop, flow: Flow) -> Flow:
     return replace(flow.map(moments), steps=(*flow.steps, FittedStep(crop, None)))
 
 
+def _answers_apart(step: Step, x: Value) -> bool:
+    """Whether a last step saves work by scoring only each fold's test trials.
+
+    One with a ``fit_transform`` of its own, such as `SVM`, has all scores once it is fitted.
+    """
+    is_head = step.takes == (Kind.FEATURES,) and isinstance(x, Tensor)
+    return is_head and type(step).fit_transform is Step.fit_transform
+
+
 def fitted_as_batch(step: nn.Module, node: Node, flow: Flow, problems: Problems) -> Flow:
     """Give a batchable step all of the flow's problems as leading axes."""
     steps = (*flow.steps, FittedStep(step.eval(), flow.block))
@@ -60,6 +70,10 @@ def fitted_as_batch(step: nn.Module, node: Node, flow: Flow, problems: Problems)
     y, weight = _labels_and_weights(node, flow, problems)
     if flow.fold is not None and not node.children:
         fit_step(step.freeze(), flow.x, y, weight, False)
+    elif not node.children and _answers_apart(step, flow.x):
+        with screened(flow.x, weight, Kind.FEATURES.rank) as x:
+            fit_step(step.freeze(), x, y, weight, False)
+        flow = replace(flow, test=with_info(flow.tested_in(x, problems), info_of(x)))
     else:
         flow = replace(flow, x=fit_transform(step.freeze(), flow.x, y, weight, False))
     return replace(flow, test=None if flow.test is None else step(flow.test), steps=steps)

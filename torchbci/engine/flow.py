@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from torchbci.core.runs import Runs
@@ -37,7 +38,7 @@ class Flow:
     Attributes:
         x: all trials; once parted, the training trials
         fold: the one that parted them
-        test: its test trials, if it has any
+        test: its test trials, if it has any. Behind a last step, maybe those of each fold.
         steps: the fitted steps that led here
         random_state: of torch's generator, as those steps left it
     """
@@ -77,6 +78,12 @@ class Flow:
             return tensor
 
         return replace(self.map(lambda x: map_tensors(x, part)), block=chunk)
+
+    def tested_in(self, x: Any, problems: Problems) -> Tensor:
+        """Of a tensor with all trials, each fold's `Problems.tested` ones."""
+        tested = problems.tested[self.block[-1].start : self.block[-1].stop]
+        fold = torch.arange(len(tested), device=tested.device).unsqueeze(-1)
+        return x[(*[slice(None)] * (self.depth - 1), fold % x.shape[self.depth - 1], tested)]
 
     def parted(self, problems: Problems) -> Self:
         """With the training and test trials of the block's only fold apart."""

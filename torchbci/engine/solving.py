@@ -199,6 +199,8 @@ class _Solver:
             count = len(self.problems.trials_of(flow.fold)[1])
             if flow.test is None:
                 return None, tested[:, :0]
+        elif flow.test is not None:
+            count = tested.shape[-1]
         scores = cut(flow.x if flow.test is None else flow.test)
         shape = tuple(scores.shape[depth:])
         if not isinstance(scores, Tensor) or len(shape) not in (2, 3) or shape[0] != count:
@@ -206,11 +208,9 @@ class _Solver:
                 f"The pipeline must end in a classifier, such as LDA, which gives class scores. "
                 f"For {count} trials it gave the shape {shape}."
             )
-        if flow.fold is not None:
-            return scores, tested[:, :count]
-        fold = torch.arange(len(tested), device=tested.device).unsqueeze(-1)
-        at: Any = (*[slice(None)] * (depth - 1), fold % scores.shape[depth - 1], tested)
-        return scores[at], tested
+        if flow.test is None:
+            return flow.tested_in(scores, self.problems), tested
+        return scores, tested[:, :count]
 
     def _fail(self, node: Node, block: Block, error: Exception) -> None:
         """Tell the receiver of an error that it tolerates, and raise any other."""

@@ -5,17 +5,18 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbci.functional.backend import kernel_applies, peek
+from torchbci.functional.backend import peek
 from torchbci.functional.linalg import (
     compiled_eigenpairs,
     eigh,
     identity_like,
     null_projector,
     orient,
+    shared_product,
     trace,
 )
-from torchbci.functional.moments import Moments, Shrinkage, with_ridge
-from torchbci.functional.precision import large_empty, safe_divide
+from torchbci.functional.moments import Moments, Shrinkage
+from torchbci.functional.precision import safe_divide
 from torchbci.functional.weighting import shares
 
 Order = Literal["ends", "distance"]
@@ -25,19 +26,14 @@ class ClassCovariances(NamedTuple):
     """What spatial filters are fitted to.
 
     Attributes:
-        means: of each class (..., classes, C, C)
+        means: of each class (..., classes, C, C). Of two classes, the first is enough.
+        total: the sum over all classes (..., C, C)
         null: the projector on the directions without signal, if there are any
-        known_total: `total`, where that is at hand
     """
 
     means: Tensor
+    total: Tensor
     null: Tensor | None
-    known_total: Tensor | None = None
-
-    @property
-    def total(self) -> Tensor:
-        """The sum of the means."""
-        return self.means.sum(-3) if self.known_total is None else self.known_total
 
 
 class SpatialFilters(NamedTuple):
@@ -48,45 +44,55 @@ class SpatialFilters(NamedTuple):
     eigenvalues: Tensor
 
 
+def _trial_shares(matrices: Moments, member: Tensor, normalize: bool) -> Tensor:
+    share = shares(member)
+    return safe_divide(share, matrices.traces().unsqueeze(-2)) if normalize else share
+
+
+def class_means(moments: Moments, member: Tensor, *, normalize: bool, center: bool) -> Tensor:
+    """Average the trial covariances of each class, given ``member (..., classes, trials)``."""
+    matrices = moments.evaluated(center)
+    return matrices.mixed(_trial_shares(matrices, member, normalize))
+
+
 def class_covariances(
     moments: Moments, member: Tensor, *, normalize: bool, center: bool, shrinkage: Shrinkage
 ) -> ClassCovariances:
-    """Average the trial covariances of each class, given ``member (..., classes, trials)``.
+    """The `class_means` of shrunk trials, with their sum and its empty directions.
 
     Normalising and shrinking a trial only rescale it and add to its diagonal, so both are done
-    to the weights and the trials are read once.
+    to the weights and the trials are read once. The sum is one more row of weights.
     """
     # Trials that an earlier step left to be shrunk count as shrunk when the rank is judged.
-    pending = moments.amount if shrinkage is None and moments.filters is None else None
-    matrices = moments.evaluated(center) if pending is None else moments
-    power = matrices.traces().unsqueeze(-2)
-    share = safe_divide(shares(member), power) if normalize else shares(member)
-
-    def ridges(amount: Tensor) -> Tensor:
-        return (share * amount.unsqueeze(-2) * power).sum(-1) / matrices.shape[-1]
-
-    def shrunk_means(amount: Tensor) -> Tensor:
-        return with_ridge(matrices.mixed(share * (1 - amount.unsqueeze(-2))), ridges(amount))
+    amount = moments.amount if shrinkage is None and moments.filters is None else None
+    matrices = moments.evaluated(center) if amount is None else moments
+    if shrinkage is not None:
+        amount = moments.amount_for(matrices, shrinkage, center)
+    share = _trial_shares(matrices, member, normalize)
+    needed = share[..., :1, :] if share.shape[-2] == 2 else share
+    share = torch.cat([needed, share.sum(-2, keepdim=True)], -2)
+    if amount is None:
+        sums = matrices.mixed(share)
+    else:
+        level = amount * matrices.traces() / matrices.shape[-1]
+        ridge = shared_product(share, level.unsqueeze(-1)).squeeze(-1)
+        sums = matrices.mixed(share * (1 - amount.unsqueeze(-2)), ridge)
+    means, total = sums[..., :-1, :, :], sums[..., -1, :, :]
 
     if shrinkage is not None:
-        means = shrunk_means(moments.amount_for(matrices, shrinkage, center))
         # Shrinkage would pass off the empty directions as signal.
-        unshrunk = matrices.mixed(share.sum(-2, keepdim=True)).squeeze(-3)
-        return ClassCovariances(means, null_projector(unshrunk, moments.tolerance))
-    means = matrices.mixed(share) if pending is None else shrunk_means(pending)
-    first, second, *others = means.unbind(-3)
-    room = large_empty(first.shape, first) if kernel_applies(means) else None
-    total = sum(others, torch.add(first, second, out=room))
-    # No eigenvalue is below the ridge, so a large enough one spares the test of the rank.
-    floor = 2 * moments.tolerance * trace(total)
-    if pending is not None and peek(ridges(pending).sum(-1) > floor).all():
-        return ClassCovariances(means, None, total)
-    return ClassCovariances(means, null_projector(total, moments.tolerance), total)
+        null = null_projector(matrices.mixed(share[..., -1:, :]).squeeze(-3), moments.tolerance)
+    elif amount is not None and peek(ridge[..., -1] > 2 * moments.tolerance * trace(total)).all():
+        # No eigenvalue is below the ridge, so a large enough one spares the test of the rank.
+        null = None
+    else:
+        null = null_projector(total, moments.tolerance)
+    return ClassCovariances(means, total, null)
 
 
 def signal_rank(covariances: ClassCovariances) -> Tensor:
     """The number of directions that hold signal, for each problem."""
-    means, null, _ = covariances
+    means, _, null = covariances
     if null is None:
         return torch.full((), means.shape[-1], device=means.device)
     return means.shape[-1] - trace(null.detach()).round().long()
@@ -106,17 +112,18 @@ def _choose(values: Tensor, rank: Tensor, count: int, order: Order) -> Tensor:
 
 def _solve_pencil(
     first: Tensor, total: Tensor, rank: Tensor, count: int, order: Order
-) -> tuple[Tensor, Tensor]:
-    """Chosen eigenvalues and eigenvectors (as rows) of ``first w = value * total w``."""
+) -> SpatialFilters:
+    """The chosen solutions of ``first w = value * total w``."""
     if solution := compiled_eigenpairs(first, total, rank, count, order):
-        return solution
+        values, filters, patterns = solution
+        return SpatialFilters(filters, patterns, values)
     factor = torch.linalg.cholesky_ex(total).L
     half = torch.linalg.solve_triangular(factor, first, upper=False)
     values, vectors = eigh(torch.linalg.solve_triangular(factor, half.mT, upper=False))
     index = _choose(values, rank, count, order)
     chosen = vectors.take_along_dim(index.unsqueeze(-2), -1)
-    filters = torch.linalg.solve_triangular(factor.mT, chosen, upper=True).mT
-    return values.gather(-1, index), filters
+    filters = orient(torch.linalg.solve_triangular(factor.mT, chosen, upper=True).mT)
+    return SpatialFilters(filters, filters @ total, values.gather(-1, index))
 
 
 def two_class_filters(covariances: ClassCovariances, count: int, order: Order) -> SpatialFilters:
@@ -128,6 +135,4 @@ def two_class_filters(covariances: ClassCovariances, count: int, order: Order) -
         keep = identity_like(null) - null
         filler = null * trace(total)[..., None, None] / total.shape[-1]
         first, total = keep @ first @ keep + 2 * filler, keep @ total @ keep + filler
-    values, filters = _solve_pencil(first, total, rank, count, order)
-    filters = orient(filters)
-    return SpatialFilters(filters, filters @ total, values)
+    return _solve_pencil(first, total, rank, count, order)

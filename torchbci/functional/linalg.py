@@ -72,7 +72,7 @@ def _suits_kernel(matrix: Tensor, *others: Tensor) -> bool:
 
 def compiled_eigenpairs(
     matrix: Tensor, metric: Tensor | None, rank: Tensor | int, count: int, order: str
-) -> tuple[Tensor, Tensor] | None:
+) -> tuple[Tensor, ...] | None:
     """The result of `kernels.eigen.solve`, or None where the tensor path has to serve."""
     if not _suits_kernel(matrix, matrix if metric is None else metric):
         return None
@@ -83,8 +83,7 @@ def compiled_eigenpairs(
     matrices, metrics, ranks_array = map(to_array, inputs)
     with trying_kernel():
         if solution := cpu.eigen.solve(matrices, metrics, ranks_array, count, order):
-            values, rows = map(torch.from_numpy, solution)
-            return values.reshape(*leading, count), rows.reshape(*leading, count, size)
+            return tuple(torch.from_numpy(a).reshape(*leading, *a.shape[1:]) for a in solution)
     return None
 
 

@@ -137,13 +137,28 @@ class Moments:
         """The Frobenius norms of ``source``: (..., trials)."""
         return torch.linalg.vector_norm(self.source, dim=(-2, -1))
 
-    def mixed(self, share: Tensor) -> Tensor:
-        """Weighted sums of ``source``: share (..., groups, trials) -> (..., groups, C, C)."""
-        return mix_matrices(share, self.source)
+    def mixed(self, share: Tensor, ridge: Tensor | None = None) -> Tensor:
+        """Weighted sums of ``source``, with ``ridge (..., groups)`` added to their diagonals.
+
+        Shape:
+            share (..., groups, trials) -> (..., groups, C, C)
+        """
+        sums = mix_matrices(share, self.source)
+        return sums if ridge is None else with_ridge(sums, ridge)
+
+    def _shrinking(self) -> tuple[Tensor, Tensor]:
+        """``amount`` as a factor for ``source``, and a ridge: twice (..., trials)."""
+        assert self.amount is not None
+        return 1 - self.amount, self.amount * self.traces() / self._layout.shape[-1]
 
     def _variances(self, filters: Tensor) -> Tensor:
-        """Of ``source``: filters (..., K, C) -> (..., trials, K)."""
-        return _filtered_power(self.source, filters)
+        """Of the shrunk ``source``: filters (..., K, C) -> (..., trials, K)."""
+        power = _filtered_power(self.source, filters)
+        if self.amount is None:
+            return power
+        kept, ridge = (part.unsqueeze(-1) for part in self._shrinking())
+        gain, spare = filters.square().sum(-1).unsqueeze(-2), _spare(power, ridge)
+        return torch.addcmul(torch.mul(power, kept, out=spare), ridge, gain, out=spare)
 
     def filtered(self, filters: Tensor) -> "Moments":
         """The statistics of ``filters @ signals``."""
@@ -189,20 +204,15 @@ class Moments:
     def power(self, center: bool = True) -> Tensor:
         """The diagonal of `matrices`, computed without the rest: (..., trials, K)."""
         mean = None if center else self.mean
-        if self.filters is None:
-            power = diagonal(self.source)
-        else:
+        if self.filters is not None:
             power = self._variances(self.filters)
             if mean is not None:
                 mean = torch.einsum("...tc,...kc->...tk", mean, self.filters)
-        if self.amount is not None:
-            ridge = (self.amount * self.traces() / self._layout.shape[-1]).unsqueeze(-1)
-            kept = (1 - self.amount).unsqueeze(-1)
-            if self.filters is None:
-                power = power * kept + ridge
-            else:
-                gain, spare = self.filters.square().sum(-1).unsqueeze(-2), _spare(power, ridge)
-                power = torch.addcmul(torch.mul(power, kept, out=spare), ridge, gain, out=spare)
+        elif self.amount is None:
+            power = diagonal(self.source)
+        else:
+            kept, ridge = self._shrinking()
+            power = diagonal(self.source) * kept.unsqueeze(-1) + ridge.unsqueeze(-1)
         return power if mean is None else power + mean.square()
 
 

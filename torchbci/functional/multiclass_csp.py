@@ -11,11 +11,10 @@ from torchbci.functional.linalg import identity_like, orient, rank_tolerance
 
 def one_vs_rest_filters(covariances: ClassCovariances, count: int, order: Order) -> SpatialFilters:
     """``count`` filters for each class against the mean of the others, class after class."""
-    means, null = covariances.means, covariances.null
-    rest = (means.sum(-3, keepdim=True) - means) / (means.shape[-3] - 1)
-    pairs = ClassCovariances(
-        torch.stack([means, rest], -3), None if null is None else null[..., None, :, :]
-    )
+    means, total, null = covariances
+    rest = (total.unsqueeze(-3) - means) / (means.shape[-3] - 1)
+    null = None if null is None else null.unsqueeze(-3)
+    pairs = ClassCovariances(means.unsqueeze(-3), means + rest, null)
     filters, patterns, values = two_class_filters(pairs, count, order)
     return SpatialFilters(filters.flatten(-3, -2), patterns.flatten(-3, -2), values.flatten(-2))
 
@@ -27,7 +26,7 @@ def joint_filters(covariances: ClassCovariances, count: int, prior: Tensor) -> S
     In place of eigenvalues it returns the mutual information by which Grosse-Wentrup and Buss
     rank the filters, as MNE and pyRiemann do.
     """
-    means, null = covariances.means, covariances.null
+    means, _, null = covariances
     prior = prior.unsqueeze(-1)
     total = (prior.unsqueeze(-1) * means).sum(-3)
     if null is not None:

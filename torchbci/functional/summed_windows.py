@@ -6,7 +6,8 @@ of the blocks. On a CPU, summing them again in the cache is faster than fetching
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -71,32 +72,37 @@ class SummedWindows(Moments):
                 return sums[:, : self.known_traces.shape[-1]].sqrt().view_as(self.known_traces)
         return super().norms()
 
-    def mixed(self, share: Tensor) -> Tensor:
-        if kernel_applies(share):
+    def mixed(self, share: Tensor, ridge: Tensor | None = None) -> Tensor:
+        added = share.new_zeros(share.shape[-2]) if ridge is None else ridge
+        if kernel_applies(share, added):
             with trying_kernel():
-                return self._by_window(cpu.windows.mix, share)
-        return super().mixed(share)
+                return self._by_window(cpu.windows.mix, share, added.unsqueeze(-1))
+        return super().mixed(share, ridge)
 
     def _variances(self, filters: Tensor) -> Tensor:
-        if kernel_applies(filters):
+        traces = self.known_traces
+        unshrunk = torch.ones_like(traces), torch.zeros_like(traces)
+        shrinking = torch.stack(unshrunk if self.amount is None else self._shrinking(), -2)
+        if kernel_applies(filters, shrinking):
             with trying_kernel():
-                forms = self._by_window(cpu.windows.quadratic_forms, filters)
-                return forms[..., : self.known_traces.shape[-1]].mT
+                kernel = partial(cpu.windows.quadratic_forms, shrinking=shrinking.detach().numpy())
+                forms = self._by_window(kernel, filters)
+                return forms[..., : traces.shape[-1]].mT
         return super()._variances(filters)
 
     def _windows(self) -> tuple[np.ndarray, ...]:
         offsets = self.offsets.reshape(-1, *self.offsets.shape[-2:])
         return self.blocks.scatters, to_array(self.spans.reshape(-1, 3)), to_array(offsets)
 
-    def _by_window(self, kernel: Callable[[Any, np.ndarray], np.ndarray], rows: Tensor) -> Tensor:
+    def _by_window(self, kernel: Callable[..., np.ndarray], *rows: Tensor) -> Tensor:
         """Give each window the ``rows (..., count, n)`` of all the problems that share it."""
-        leading = common_shape(self.spans.shape[:-1], rows.shape[:-2])
+        leading = common_shape(self.spans.shape[:-1], rows[0].shape[:-2])
         own, axes = self.spans[(None,) * (len(leading) + 1 - self.spans.ndim)], range(len(leading))
         order = sorted(axes, key=lambda axis: own.shape[axis] == 1)
-        stacked = rows.expand(*leading, -1, -1).movedim(order, [*axes])
-        flat = stacked.reshape(own.shape[:-1].numel(), -1, *rows.shape[-2:]).detach().numpy()
-        out = torch.from_numpy(kernel(self._windows(), flat))
-        return out.reshape(*stacked.shape[:-1], *out.shape[3:]).movedim([*axes], order)
+        stacked = [part.expand(*leading, -1, -1).movedim(order, [*axes]) for part in rows]
+        flat = (part.reshape(own.shape[:-1].numel(), -1, *part.shape[-2:]) for part in stacked)
+        out = torch.from_numpy(kernel(self._windows(), *(part.detach().numpy() for part in flat)))
+        return out.reshape(*stacked[0].shape[:-1], *out.shape[3:]).movedim([*axes], order)
 
 
 def summed_windows(
@@ -104,7 +110,7 @@ def summed_windows(
 ) -> SummedWindows:
     """Of the windows ``edges (..., 2)`` in ``x (trials, C, times)``, which all lie on cuts."""
     # Subtract a median level first, so that a large offset costs no precision in the squares.
-    levels = x[..., cuts[:-1]].median(-1).values.double()
+    levels = x[..., cuts[: -1 : max(len(cuts) // 5, 1)]].median(-1).values.double()
     scatters, sums = map(
         torch.from_numpy, cpu.windows.block_sums(*map(to_array, (x, levels, cuts)))
     )

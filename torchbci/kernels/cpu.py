@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from torchbci.kernels import (
         bandpass,
         covariance,
+        discriminant,
         eigen,
         entropy,
         factor,
@@ -26,8 +27,8 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
-    "bandpass", "covariance", "eigen", "entropy", "factor", "iir", "jacobi", "jit", "nlms",
-    "quadratic", "smo", "windows",
+    "bandpass", "covariance", "discriminant", "eigen", "entropy", "factor", "iir", "jacobi", "jit",
+    "nlms", "quadratic", "smo", "windows",
 ]  # fmt: skip
 
 

@@ -154,22 +154,36 @@ def _replay(
 
 
 @inner
-def _carry_back(
-    a: np.ndarray, work: np.ndarray, factor: np.ndarray, vectors: np.ndarray, count: int
-) -> None:
-    """Undo the reflections, and then the whitening if there is a ``factor``."""
-    n = work.shape[1]
-    for i in range(1, n):
+def _reflect(a: np.ndarray, work: np.ndarray, vectors: np.ndarray, count: int) -> None:
+    """Undo the reflections."""
+    for i in range(1, work.shape[1]):
         for v in range(count):
             amount = row_product(vectors, v, a, i, i) * load(work, (_GAIN, i, 0))
             for k in range(i):
                 store(vectors, (v, k, 0), load(vectors, (v, k, 0)) - amount * load(a, (i, k, 0)))
-    for i in range(n - 1 if len(factor) else -1, -1, -1):
+
+
+@inner
+def _unwhiten(factor: np.ndarray, n: int, vectors: np.ndarray, count: int) -> None:
+    """Make the vectors filters, signed as by `linalg.orient`, and put their patterns behind."""
+    for i in range(n - 1, -1, -1):
+        for v in range(count):
+            # The factor holds the reciprocal of its diagonal.
+            pattern = load(vectors, (v, i, 0)) / load(factor, (i, i, 0))
+            store(vectors, (v, n + i, 0), pattern + row_product(vectors, v, factor, i, i))
+    for i in range(n - 1, -1, -1):
         for v in range(count):
             own = load(vectors, (v, i, 0)) * load(factor, (i, i, 0))
             store(vectors, (v, i, 0), own)
             for k in range(i):
                 store(vectors, (v, k, 0), load(vectors, (v, k, 0)) - own * load(factor, (i, k, 0)))
+    for v in range(count):
+        largest = spread(0.0)
+        for k in range(n):
+            own = load(vectors, (v, k, 0))
+            largest = where(magnitude(own) > magnitude(largest), own, largest)
+        for k in range(2 * n):
+            store(vectors, (v, k, 0), where(largest < 0.0, -1.0, 1.0) * load(vectors, (v, k, 0)))
 
 
 @inner
@@ -211,7 +225,7 @@ def _solve_groups(
 ) -> bool:
     matrices, metrics, ranks = inputs
     a, factor, work, turns, vectors, sweeps, picks = room
-    total, count, n = rows.shape
+    (total, count), n = values.shape, len(sweeps)
     for first in range(start * LANES, stop * LANES, LANES):
         gather(matrices, first, a)
         if len(metrics):
@@ -233,23 +247,28 @@ def _solve_groups(
                     vectors[v, chosen, lane] = 1.0
                     values[first + lane, done + v] = work[_DIAGONAL, chosen, lane]
             _replay(turns, used, sweeps, vectors, size)
-            _carry_back(a, work, factor, vectors, size)
-            for lane in range(lanes):
-                for v in range(size):
-                    for k in range(n):
-                        rows[first + lane, done + v, k] = vectors[v, k, lane]
+            _reflect(a, work, vectors, size)
+            if len(metrics):
+                _unwhiten(factor, n, vectors, size)
+            for kind in range(len(rows)):
+                for lane in range(lanes):
+                    for v in range(size):
+                        row = rows[kind, first + lane, done + v]
+                        for k in range(n):
+                            row[k] = vectors[v, np.uint64(kind * n + k), lane]
     return True
 
 
 def solve(
     matrices: np.ndarray, metrics: np.ndarray, ranks: np.ndarray, count: int, order: str
-) -> tuple[np.ndarray, np.ndarray] | None:
+) -> tuple[np.ndarray, ...] | None:
     """Chosen eigenvalues, and eigenvectors as rows, of ``matrix w = value * metric w``.
 
-    Empty ``metrics`` stand for the identity. Returns None in the rare case of no convergence.
+    Empty ``metrics`` stand for the identity. With others, the rows are oriented, and their products
+    with the metric come third. Returns None in the rare case of no convergence.
     """
     total, n = matrices.shape[:2]
-    values, rows = np.empty((total, count)), np.empty((total, count, n))
+    values, rows = np.empty((total, count)), np.empty((2 if len(metrics) else 1, total, count, n))
     code = ("ascending", "ends", "distance").index(order)
 
     @per_thread
@@ -259,7 +278,7 @@ def solve(
             lane_matrix(n if len(metrics) else 0),
             scratch((5, n, LANES)),
             aligned((_SWEEPS_PER_VALUE * n * n // 2, 2, LANES)),
-            scratch((_VECTORS_PER_PASS, n + 1, LANES)),
+            scratch((_VECTORS_PER_PASS, 2 * n + 1, LANES)),
             np.zeros(n, np.int64),
             np.zeros((2, n, LANES), np.int64),
         )
@@ -268,4 +287,4 @@ def solve(
         return _solve_groups(start, stop, (matrices, metrics, ranks), code, room(), values, rows)
 
     converged = map_ranges(work, -(-total // LANES), cost=LANES * 5 * n * n * (n + 20))
-    return (values, rows) if all(converged) else None
+    return (values, *rows) if all(converged) else None

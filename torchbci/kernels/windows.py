@@ -29,9 +29,8 @@ _FILTERS_PER_PASS = 6
 def _of_blocks(start: int, stop: int, inputs: Windows, samples: np.ndarray, out: Windows) -> None:
     (x, levels, cuts), (scatters, sums) = inputs, out
     trials, size = levels.shape
-    groups = sums.shape[2] // LANES
     for item in range(start, stop):
-        block, first = item // groups, item % groups * LANES
+        block, first = item % len(sums), item // len(sums) * LANES
         begin, length = np.uint64(cuts[block]), cuts[block + 1] - cuts[block]
         for i in range(size):
             for lane in range(LANES):
@@ -106,11 +105,12 @@ def _square_sums(start: int, stop: int, windows: Windows, room: Windows, out: np
 def _mix(
     start: int, stop: int, windows: Windows, room: Windows, inputs: Windows, out: np.ndarray
 ) -> None:
-    (sums, row), (shares, places) = room, inputs
-    groups, size = shares.shape[1], out.shape[1]
+    (sums, row, lower), (shares, ridges, places, unpacked) = room, inputs
+    groups, size = shares.shape[1], len(row)
     for w in range(start, stop):
         for i in range(size):
             _fill_row(windows, w, start, i, sums, row)
+            corner = np.uint64(i * (i + 1) // 2)
             # Two groups and two entries share their loads. An odd last one is done twice.
             for g in range(0, groups, 2):
                 h = np.uint64(min(g + 1, groups - 1))
@@ -121,14 +121,16 @@ def _mix(
                         a, b = load(shares, (w, g, t)), load(shares, (w, h, t))
                         c, d = load(row, (j, t)), load(row, (k, t))
                         gj, gk, hj, hk = gj + a * c, gk + a * d, hj + b * c, hk + b * d
-                    out[places[w, g], i, np.uint64(j)] = total(gj)
-                    out[places[w, g], i, k] = total(gk)
-                    out[places[w, h], i, np.uint64(j)] = total(hj)
-                    out[places[w, h], i, k] = total(hk)
+                    at = corner + np.uint64(j)
+                    lower[np.uint64(g), at], lower[np.uint64(g), corner + k] = total(gj), total(gk)
+                    lower[h, at], lower[h, corner + k] = total(hj), total(hk)
+        # The results are too large for the cache, so each is written in one sweep.
         for g in range(groups):
+            matrix, triangle = out[places[w, g]], lower[g]
+            for entry in range(len(unpacked)):
+                matrix[entry] = triangle[unpacked[entry]]
             for i in range(size):
-                for j in range(i):
-                    out[places[w, g], j, i] = out[places[w, g], i, j]
+                matrix[np.uint64(i * (size + 1))] += ridges[w, g]
 
 
 @inner
@@ -138,9 +140,9 @@ def _add_to(out: np.ndarray, w: int, k: int, t: int, value: Any) -> None:
 
 @kernel
 def _forms(
-    start: int, stop: int, windows: Windows, room: Windows, filters: np.ndarray, out: np.ndarray
+    start: int, stop: int, windows: Windows, room: Windows, inputs: Windows, out: np.ndarray
 ) -> None:
-    sums, row = room
+    (sums, row), (filters, gains, shrinking) = room, inputs
     for w in range(start, stop):
         for k in range(out.shape[1]):
             for t in range(0, row.shape[1], LANES):
@@ -165,12 +167,16 @@ def _forms(
                     _add_to(out, w, k + 5, t, f[i, 5] * s5)
         for k in range(out.shape[1]):
             for t in range(0, row.shape[1], LANES):
-                store(out, (w, k, t), maximum(0.0, 2.0 * load(out, (w, k, t))))
+                kept = maximum(0.0, 2.0 * load(out, (w, k, t))) * load(shrinking, (w, 0, t))
+                store(out, (w, k, t), kept + gains[w, k] * load(shrinking, (w, 1, t)))
 
 
-def _each_window(function: Callable[..., None], windows: Windows, uses: int, *arrays: Any) -> None:
+def _each_window(
+    function: Callable[..., None], windows: Windows, uses: int, *arrays: Any, spare: Any = ()
+) -> None:
+    """A thread's room holds the running sums, a row, and arrays of the ``spare`` shapes."""
     scatters, spans, means = windows
-    room = per_thread(lambda: (scratch(scatters.shape[1:]), scratch(means.shape[1:])))
+    room = per_thread(lambda: tuple(map(scratch, (scatters.shape[1:], means.shape[1:], *spare))))
 
     def work(start: int, stop: int) -> None:
         function(start, stop, windows, room(), *arrays)
@@ -185,28 +191,35 @@ def square_sums(windows: Windows) -> np.ndarray:
     return out
 
 
-def mix(windows: Windows, shares: np.ndarray) -> np.ndarray:
+def mix(windows: Windows, shares: np.ndarray, ridges: np.ndarray) -> np.ndarray:
     """Weighted sums: shares (windows, problems, groups, trials) -> (..., groups, C, C).
 
-    Each group's matrices lie together in memory, so that the next kernel needs no copy of them.
+    ``ridges``, one for each group, are added to the diagonals. Each group's matrices lie together
+    in memory, so that the next kernel needs no copy of them.
     """
     (count, problems, groups, trials), (_, size, width) = shares.shape, windows[2].shape
-    padded, out = (
-        scratch((count, problems * groups, width)),
-        np.empty((shares[..., 0].size, size, size)),
-    )
-    padded[..., :trials] = shares.reshape(count, -1, trials)
-    places = np.arange(len(out), dtype=np.uint64).reshape(groups, -1).T.copy().reshape(count, -1)
-    _each_window(_mix, windows, problems * groups, (padded, places), out)
+    uses = problems * groups
+    padded, out = scratch((count, uses, width)), np.empty((count * uses, size * size))
+    padded[..., :trials] = shares.reshape(count, uses, trials)
+    places = np.arange(len(out), dtype=np.uint64).reshape(groups, -1).T.copy().reshape(count, uses)
+    column, row = np.sort(np.indices((size, size), np.uint32).reshape(2, -1), 0)
+    inputs = padded, ridges.reshape(count, uses).copy(), places, row * (row + 1) // 2 + column
+    _each_window(_mix, windows, uses, inputs, out, spare=[(uses, windows[0].shape[1])])
     return np.moveaxis(out.reshape(groups, count, problems, size, size), 0, 2)
 
 
-def quadratic_forms(windows: Windows, filters: np.ndarray) -> np.ndarray:
-    """The variances of filters (windows, problems, K, C): (windows, problems, K, trials)."""
+def quadratic_forms(windows: Windows, filters: np.ndarray, shrinking: np.ndarray) -> np.ndarray:
+    """The variances of filters (windows, problems, K, C): (windows, problems, K, trials).
+
+    ``shrinking (windows, 2, trials)`` holds a factor for each covariance, and then its ridge.
+    """
     (count, size, width), used = windows[2].shape, filters[0, ..., 0].size
     padded = np.zeros((count, used + -used % _FILTERS_PER_PASS, size))
     padded[:, :used] = filters.reshape(count, used, size)
     grouped = padded.reshape(count, -1, _FILTERS_PER_PASS, size).swapaxes(2, 3).copy()
     out = aligned((*padded.shape[:2], width))
-    _each_window(_forms, windows, used, grouped, out)
+    filled, trials = scratch((count, 2, width)), shrinking.shape[-1]
+    filled[..., :trials] = shrinking.reshape(count, 2, trials)
+    gains = np.einsum("wkc,wkc->wk", padded, padded)
+    _each_window(_forms, windows, used, (grouped, gains, filled), out)
     return out[:, :used].reshape(*filters.shape[:3], width)

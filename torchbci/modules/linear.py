@@ -35,11 +35,11 @@ class LinearHead(Head):
     bias: Tensor
 
     def _solve(self, x: Tensor, member: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The three fitted tensors, from precise features and `class_members`."""
+        """The three fitted tensors, from the features and `class_members`."""
         raise NotImplementedError
 
     def _fit(self, x: Tensor, y: Tensor, weight: Tensor) -> None:
-        self._store_all(x.dtype, *self._solve(precise(x), class_members(y, weight)))
+        self._store_all(x.dtype, *self._solve(x, class_members(y, weight)))
 
     def _initialize(self, features: int, classes: int = 2) -> None:  # type: ignore[override]
         layer = nn.Linear(features, classes).requires_grad_(False)
@@ -122,7 +122,7 @@ class Ridge(LinearHead):
         self.alpha = alpha
 
     def _solve(self, x: Tensor, member: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return fit_ridge(x, member, precise_like(self.alpha, x))
+        return fit_ridge(precise(x), member, precise_like(self.alpha, x))
 
 
 class LogisticRegression(LinearHead):

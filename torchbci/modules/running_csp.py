@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbci.core.checks import check_range, checked_labels, checked_weight
 from torchbci.core.values import Kind, as_value, class_members, cut
 from torchbci.errors import InputError, check_count
-from torchbci.functional.csp import ClassCovariances, class_covariances, two_class_filters
+from torchbci.functional.csp import ClassCovariances, class_means, two_class_filters
 from torchbci.functional.derivatives import no_derivatives
 from torchbci.functional.moments import Moments, as_moments, shrink
 from torchbci.functional.multiclass_csp import one_vs_rest_filters
@@ -77,15 +77,15 @@ class RunningCSP(SpatialFilter):
         )
 
     def _solve(self, means: Tensor, batches: Tensor, dtype: torch.dtype) -> None:
-        shrunk = ClassCovariances(shrink(means, precise_like(self.shrinkage, means)), None)
+        shrunk = shrink(means, precise_like(self.shrinkage, means))
+        covariances = ClassCovariances(shrunk, shrunk.sum(-3), None)
         solve = two_class_filters if self.n_classes == 2 else one_vs_rest_filters
-        filters, patterns, _ = solve(shrunk, self.n_filters, "ends")
-        self._store_all(dtype, filters, patterns, shrunk.total, means, batches)
+        filters, patterns, _ = solve(covariances, self.n_filters, "ends")
+        self._store_all(dtype, filters, patterns, covariances.total, means, batches)
 
     def _means(self, x: Tensor | Moments, member: Tensor) -> Tensor:
         self._check_size(x, -2, self.n_channels, "channels")
-        options: Any = {"normalize": True, "center": True, "shrinkage": None}
-        return class_covariances(as_moments(x), member, **options).means
+        return class_means(as_moments(x), member, normalize=True, center=True)
 
     @no_derivatives()
     def _fit(self, x: Tensor | Moments, y: Tensor, weight: Tensor) -> None:
