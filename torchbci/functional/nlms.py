@@ -18,7 +18,13 @@ from torchbci.functional.backend import (
     trying_kernel,
 )
 from torchbci.functional.derivatives import with_shortcut
-from torchbci.functional.precision import full_precision, precise, precise_like, result_dtype
+from torchbci.functional.precision import (
+    full_precision,
+    precise,
+    precise_like,
+    result_dtype,
+    rounded,
+)
 from torchbci.kernels import cpu
 
 Normalization = Literal["reference", "joint"]
@@ -200,12 +206,13 @@ def adapt(
     settings = state.weights, references, step[..., None, None]
     out, weights = _by_signal(signal, *settings, gamma=gamma, joint=normalization == "joint")
     state = FilterState(weights, signal[..., x.shape[-1] :], state.peak.maximum(peak))
+    out = rounded(out, result_dtype(x))
     stable = _peak(out) <= _DIVERGED * state.peak
     if not checked:
         # No error can be raised under a transform, so mark diverged filters with NaN.
-        return out.where(stable[..., None, None], torch.nan).to(result_dtype(x)), state, []
+        return out.where(stable[..., None, None], torch.nan), state, []
     diverged = [] if stable.all() else step.expand_as(stable)[~stable].unique().tolist()
-    return out.to(result_dtype(x)), state, diverged
+    return out, state, diverged
 
 
 def divergence_message(steps: list[float]) -> str:

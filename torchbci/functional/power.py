@@ -13,7 +13,7 @@ from torchbci.functional.backend import (
 from torchbci.functional.linalg import identity_like
 from torchbci.functional.moments import Moments, signals_or_moments
 from torchbci.functional.padding import pad
-from torchbci.functional.precision import result_dtype
+from torchbci.functional.precision import result_dtype, rounded
 from torchbci.kernels import cpu
 
 # Far below any real channel, and above the rounding error of a covariance.
@@ -41,7 +41,8 @@ def variance(x: Tensor | Moments) -> Tensor:
         x = x.to(result_dtype(x))
         return (x - x.mean(-1, keepdim=True)).square().sum(-1) / (x.shape[-1] - 1)
     power = x.power()
-    return (power if x.count is None else power * (x.count / (x.count - 1))[..., None]).to(x.dtype)
+    unbiased = power if x.count is None else power * (x.count / (x.count - 1))[..., None]
+    return rounded(unbiased, x.dtype)
 
 
 def floored_log(power: Tensor, dim: int = -1) -> Tensor:

@@ -15,6 +15,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _WITHOUT_FLOAT64 = {"mps"}
+_WORTH_HUGE_PAGES = 2**20
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
@@ -50,6 +51,14 @@ def large_empty(shape: Sequence[int], like: Tensor) -> Tensor:
     if kernel_applies(like) and dtype == torch.float64:
         return torch.from_numpy(np.empty(shape))
     return like.new_empty(shape, dtype=dtype)
+
+
+def rounded(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """As ``x.to(dtype)``, for a result that may be large. It gets the pages of `large_empty`."""
+    is_narrowing = (x.dtype, dtype) == (torch.float64, torch.float32) and type(x) is Tensor
+    if is_narrowing and kernel_applies(x) and x.numel() >= _WORTH_HUGE_PAGES:
+        return torch.from_numpy(np.empty_like(x.detach().numpy(), np.float32)).copy_(x)
+    return x.to(dtype)
 
 
 def on_host(value: Any) -> Tensor:
