@@ -10,7 +10,7 @@ from sklearn.model_selection import StratifiedKFold
 import torchbci as tb
 from benchmarks import careful
 from benchmarks.adaptive import STEPS
-from benchmarks.harness import CORES, Row, eeg_like, in_shares, in_turns, tensor
+from benchmarks.harness import CORES, Row, eeg_like, in_shares, in_turns, tensor, timed
 from benchmarks.label_permutations import COUNT, peer_labels
 from benchmarks.window_search import SIGMAS, lda_search, svm_search
 from torchbci.engine.scores import merits
@@ -69,6 +69,12 @@ def careful_permutations(device, sample):
     yield compare(work, careful.tangent_permutations, labels.numpy(), (covariances, tests), ours, 1)
 
 
+def multiply_adds_a_second(size=1200):
+    """In float64 on all cores, by a large matrix product: the most that any code can hope for."""
+    matrix = np.random.default_rng(0).random((size, size))
+    return size**3 / timed(lambda: matrix @ matrix, 5)[0]
+
+
 def careful_nlms(device, sample):
     """64 channels x 20,000 samples x 5 steps of NLMS against a parallel Numba loop."""
     x = eeg_like(1, 64, 20_000)[0][0]
@@ -79,4 +85,9 @@ def careful_nlms(device, sample):
     peer(), ours()
     *times, expected, out = in_turns(peer, ours)
     error = np.abs(out.cpu().numpy() - expected).max()
-    yield Row("NLMS", "a Numba loop", *times, f"outputs within {error:.0e} µV")
+    # Each weight takes one multiply-add to estimate a sample, and one to adapt.
+    least = 2 * 3 * references.sum() * len(steps) * x.shape[1] / multiply_adds_a_second()
+    note = (
+        f"outputs within {error:.0e} µV; at BLAS's rate {least:.3g} s, or {times[0] / least:.1f}x"
+    )
+    yield Row("NLMS", "a Numba loop", *times, note)

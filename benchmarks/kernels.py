@@ -12,6 +12,7 @@ from torchbci.functional import (
     csp,
     diagonalization,
     iir,
+    lda,
     linalg,
     moments,
     nlms,
@@ -63,6 +64,10 @@ def cases():
         "RBF search of 55 windows": (
             fitting(svm_search(seconds=2), 70, 14, 512),
             {"SVM solver": refusing(smo_kernels, "kernels_allowed")},
+        ),
+        "22-channel LDA search": (
+            fitting(lda_search(250), 144, 22, 1000),
+            {"LDA's class statistics": refusing(lda, "kernel_applies")},
         ),
         "64-channel LDA search": (
             fitting(lda_search(160), 45, 64, 640),

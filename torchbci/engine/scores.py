@@ -47,7 +47,7 @@ class Merits(Receiver):
         if scores.ndim == len(block) + 3:
             y, weight = (part.repeat_interleave(scores.shape[-2], -1) for part in (y, weight))
             scores = scores.flatten(-3, -2)
-        diverged = scores.amax((-2, -1)).isnan()
+        diverged = scores.amax(-1).amax(-1).isnan()
         self._note(block, self.scorer(scores, y, weight).masked_fill(diverged, torch.nan))
 
     def fail(self, name: Any, block: Block, error: Exception) -> None:
