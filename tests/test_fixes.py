@@ -91,6 +91,7 @@ def doubled(x):
     [
         ("numba.core.event.install_listener", True),
         ("numba.core.event.Listener", True),
+        ("numba.core.compiler.Compiler", True),
         ("numba.core.dispatcher.Dispatcher.stats", True),
         ("numba.core.cpu.CPUTargetOptions", True),
         ("numba.core.dispatcher.Dispatcher.compile", False),
@@ -100,7 +101,7 @@ def test_without_a_name_of_numba_a_kernel_works_or_gives_way(name, works, monkey
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(doubled, "__qualname__", "doubled")
     jit.kernel(doubled)(1)
-    if "event" in name:
+    if "event" in name or "Compiler" in name:
         # Numba itself needs these while it compiles.
         find = fixes._find
         monkeypatch.setattr(

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.linalg
 import torch
 
 import torchbci as tb
@@ -64,3 +65,16 @@ def test_entropy_from_moments_equals_the_signal_route(path):
     torch.testing.assert_close(
         tb.Entropy()(csp(moments)), tb.Entropy()(csp(x)), atol=1e-7, rtol=1e-9
     )
+
+
+@pytest.mark.parametrize(("size", "count"), [(2, 2), (9, 7), (22, 6)])
+def test_compiled_filters_are_scipys_with_their_signs_and_patterns(size, count):
+    first, second = (part @ part.mT for part in torch.randn(2, 11, size, 3 * size).double())
+    total = first + second
+    values, filters, patterns = compiled_eigenpairs(first, total, size, count, "ascending")
+    expected = [scipy.linalg.eigh(*pair) for pair in zip(first, total, strict=True)]
+    rows = np.array([vectors.T[:count] for _, vectors in expected])
+    rows *= np.sign(np.take_along_axis(rows, abs(rows).argmax(-1)[..., None], -1))
+    np.testing.assert_allclose(values, [own[:count] for own, _ in expected], atol=1e-12)
+    np.testing.assert_allclose(filters, rows, atol=1e-9)
+    np.testing.assert_allclose(patterns, rows @ total.numpy(), atol=1e-8)

@@ -124,3 +124,11 @@ def test_windows_that_are_never_stored_equal_each_slice(trials, channels, order)
     torch.testing.assert_close(
         moments.mixed(share), torch.einsum("...gt,...tij->...gij", share, expected)
     )
+    ridge = torch.rand(36, 1, 3).double()
+    ridged = moments.mixed(share) + ridge[..., None, None] * torch.eye(channels)
+    torch.testing.assert_close(moments.mixed(share, ridge), ridged)
+    shrunk = torch.stack([tb.functional.covariance(piece, "oas") for piece in pieces])[:, None]
+    torch.testing.assert_close(
+        moments.estimated("oas", center=True).filtered(filters).power(),
+        torch.einsum("...ki,...tij,...kj->...tk", filters.double(), shrunk, filters.double()),
+    )

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from torchbci.kernels import ahead
+from torchbci.kernels import ahead, jit, passes
 from torchbci.specs.recipes import shipped_recipe
 
 ROOT = Path(__file__).parents[2]
@@ -144,3 +144,17 @@ def test_a_helper_ends_when_its_parent_does(tmp_path, monkeypatch):
     helper = ahead._start(["eigen._solve_groups"])
     helper.communicate(timeout=600)
     assert helper.returncode == 0 and not list(tmp_path.rglob("*.nbc"))
+
+
+def test_a_part_of_a_kernel_is_inlined_and_gets_no_machine_code_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    linkages, leave = [], passes.leave_to_caller
+
+    def watched(module, machine):
+        leave(module, machine)
+        linkages.extend(f.linkage.name for f in module.functions if not f.is_declaration)
+
+    monkeypatch.setattr(passes, "leave_to_caller", watched)
+    halved = jit.inner(lambda x: x / 2)
+    quartered = jit.kernel(lambda x: halved(halved(x)))
+    assert quartered(10.0) == 2.5 and linkages == ["available_externally"]

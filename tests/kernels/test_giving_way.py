@@ -10,7 +10,7 @@ import torch
 
 import torchbci as tb
 from tests.helpers import planted
-from torchbci.functional import backend, moments, tensor_path
+from torchbci.functional import backend, lda, moments, tensor_path
 from torchbci.kernels import cpu, jit
 from torchbci.kernels.failure import KernelError
 from torchbci.stopping import Stopped, stopping_on
@@ -48,6 +48,7 @@ def filtered_entropy():
 
 JOBS = {
     "covariance.trial_moments": classical,
+    "discriminant.statistics": searched,
     "eigen.solve": classical,
     "factor.all_definite": classical,
     "smo.solve": classical,
@@ -71,6 +72,7 @@ def test_the_tensor_path_takes_over_with_one_notice(name, job, monkeypatch):
         raise KernelError("LLVM ERROR")
 
     monkeypatch.setattr(moments, "_WORTH_A_KERNEL", 0)
+    monkeypatch.setattr(lda, "_WORTH_A_KERNEL", 0)
     monkeypatch.setattr(backend, "_kernel_fault", None)
     with tensor_path():
         expected = job()

@@ -4,12 +4,13 @@ import torch
 from pyriemann.estimation import Covariances
 from pyriemann.spatialfilters import CSP
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.model_selection import GridSearchCV, StratifiedKFold
+from sklearn.model_selection import GridSearchCV, StratifiedKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from torch.testing import assert_close
 
 import torchbci as tb
 from tests.helpers import accuracy, mixed, planted
+from torchbci.functional import window_moments
 from torchbci.search import folds
 
 
@@ -98,6 +99,31 @@ def test_chunking_changes_nothing(memory):
     assert_close(
         tb.GridSearch(window_pipeline(), GRID, memory=memory).fit(x, y).scores, whole.scores
     )
+
+
+@pytest.mark.parametrize("middle", [tb.CSP(2), tb.CSP(2, center=False)])
+def test_a_small_budget_reads_the_signals_once_and_stores_few_covariances(middle, monkeypatch):
+    (x, y), memory, read, stored = planted(channels=24), 6e6, [], []
+    pipeline = tb.Pipeline(tb.Crop(sfreq=100), middle, tb.LogVariance(), tb.LDA())
+    grid = {"crop.window": tb.window_grid(0, 2, 0.25)}
+    with tb.functional.tensor_path():
+        expected = tb.GridSearch(pipeline, grid).fit(x, y).scores
+    summing, storing = window_moments.summed_windows, window_moments._stored
+    monkeypatch.setattr(window_moments, "summed_windows", lambda *a: read.append(1) or summing(*a))
+    monkeypatch.setattr(window_moments, "_stored", lambda *a: stored.append(a[2]) or storing(*a))
+    assert_close(tb.GridSearch(pipeline, grid, memory=memory).fit(x, y).scores, expected)
+    assert len(read) == 1 and bool(stored) != middle.center
+    assert all(edges[..., 0].numel() * 40 * 24 * 24 * 8 <= memory / 2 for edges in stored)
+
+
+def test_the_last_step_scores_only_each_folds_test_trials(monkeypatch):
+    (x, y), scored, transform = planted(43, gain=1.05), [], tb.LDA._transform
+    monkeypatch.setattr(tb.LDA, "_transform", lambda *a: scored.append(a[1].shape) or transform(*a))
+    pipeline = tb.Pipeline(tb.LogVariance(), tb.LDA())
+    scores = tb.GridSearch(pipeline, {"lda.shrinkage": [0.1, 0.9]}, cv=5).fit(x, y).scores
+    assert scored == [(1, 5, 9, 8)]
+    features, peer = tb.LogVariance()(x).numpy(), LinearDiscriminantAnalysis("lsqr", 0.9)
+    assert_close(scores[1].numpy(), cross_val_score(peer, features, y.numpy(), cv=5))
 
 
 def test_finds_the_window_that_the_simulator_plants():

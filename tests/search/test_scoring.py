@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 import torchbci as tb
 from tests.helpers import blobs, planted
-from torchbci.search.scoring import roc_auc
+from torchbci.search.scoring import accuracy, roc_auc
 from torchbci.specs.building import build, describe
 
 SHRINKAGES = [0.1, 0.9]
@@ -46,6 +46,12 @@ def test_scores_equal_scikit_learns(ours, theirs, classes):
     search, expected = both(4, ours, theirs, classes)
     np.testing.assert_allclose(search.scores, expected, atol=1e-8)
     assert search.best_score == pytest.approx(expected.mean(1).max())
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_equal_scores_count_for_the_first_class_as_in_predict(classes):
+    scores, y = torch.randint(2, (50, classes)).float(), torch.arange(50) % classes
+    assert accuracy(scores, y, torch.ones(50)) == (scores.argmax(-1) == y).float().mean()
 
 
 def test_roc_auc_weighs_trials_and_halves_ties():

@@ -15,6 +15,7 @@ from torchbci.errors import InputError
 from torchbci.functional.backend import peek
 from torchbci.functional.moments import Moments
 from torchbci.functional.precision import result_dtype
+from torchbci.functional.summed_windows import SummedWindows
 from torchbci.functional.weighting import class_weights
 
 Value = Tensor | Moments | Runs
@@ -103,7 +104,7 @@ def select_trials(x: Tensor | Runs, trials: Sequence[int]) -> Tensor | Runs:
 
 def byte_size(x: Value) -> int:
     """The memory that a value holds."""
-    sizes = []
+    sizes = [x.blocks.scatters.nbytes] if isinstance(x, SummedWindows) else []
 
     def note(part: Tensor) -> Tensor:
         sizes.append(part.numel() * part.element_size())

@@ -8,10 +8,11 @@ from math import prod
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchbci.core.runs import Runs
 from torchbci.core.settings import changed
+from torchbci.core.signals import info_of
 from torchbci.core.step import Step
 from torchbci.engine.flow import Flow
 from torchbci.engine.memory import Block, chunks
@@ -20,6 +21,9 @@ from torchbci.engine.tree import Node
 from torchbci.functional.backend import path_on
 from torchbci.functional.moments import Moments
 from torchbci.functional.precision import working_dtype
+from torchbci.functional.summed_windows import SummedWindows
+from torchbci.functional.window_moments import numbers_if_summed
+from torchbci.modules.temporal import Crop
 
 # A larger problem keeps a CPU busy on its own, and a batch of them only overflows the cache.
 _LARGEST_WORTH_A_BATCH = 2**21
@@ -99,10 +103,29 @@ class Plan:
         """One of the `parts`, cut to the budget."""
         if self.is_single(part):
             return [part]
+        room = budget // (2 * working_dtype(self.flow.x.device).itemsize)
+        if self.crops_to_moments and self._blocks_fit(part, room):
+            return [part]
         numbers = self._numbers_per_problem(part)
-        most = budget // (2 * working_dtype(self.flow.x.device).itemsize * numbers)
+        most = room // max(numbers, self._covariances_per_problem(part))
         looped = [len(part) - 1] * self._is_faster_by_fold(part, numbers)
         return [c for own in chunks(part, looped, 1) for c in chunks(own, self.varying, most)]
+
+    def _blocks_fit(self, part: Block, room: int) -> bool:
+        """Whether a `Crop` can hold all windows as sums of blocks, and so read the signals once."""
+        crop, x = self.step_for(part, self.batched), self.flow.narrowed(part).x
+        if not (isinstance(crop, Crop) and isinstance(x, Tensor)):
+            return False
+        crop._adapt_to(crop._completed(info_of(x)))
+        numbers = numbers_if_summed(x, crop._edges_in(x))
+        return numbers is not None and numbers <= room
+
+    def _covariances_per_problem(self, part: Block) -> int:
+        """Any step may ask for the covariances of summed windows, so a chunk's must fit."""
+        if not isinstance(x := self.flow.x, SummedWindows):
+            return 0
+        sharing = prod(len(part[axis]) for axis in self.varying if x.spans.shape[axis] == 1)
+        return x._layout.shape[len(part) :].numel() // sharing
 
     def _is_faster_by_fold(self, part: Block, numbers: int) -> bool:
         if not self.node.learns:

@@ -12,9 +12,9 @@ from torchbci.functional.linalg import identity_like, orient, rank_tolerance
 def one_vs_rest_filters(covariances: ClassCovariances, count: int, order: Order) -> SpatialFilters:
     """``count`` filters for each class against the mean of the others, class after class."""
     means, total, null = covariances
-    rest = (total.unsqueeze(-3) - means) / (means.shape[-3] - 1)
+    with_rest = means.lerp(total.unsqueeze(-3), 1 / (means.shape[-3] - 1))
     null = None if null is None else null.unsqueeze(-3)
-    pairs = ClassCovariances(means.unsqueeze(-3), means + rest, null)
+    pairs = ClassCovariances(means.unsqueeze(-3), with_rest, null)
     filters, patterns, values = two_class_filters(pairs, count, order)
     return SpatialFilters(filters.flatten(-3, -2), patterns.flatten(-3, -2), values.flatten(-2))
 

@@ -37,6 +37,21 @@ def _blocks(edges: Tensor) -> Tensor:
     return torch.cat([inner[inner < cuts[1:, None]], cuts[-1:]])
 
 
+def _are_summed(x: Tensor, cuts: Tensor, edges: Tensor) -> bool:
+    """Whether the windows' covariances are summed from the blocks at each use, and not stored."""
+    are_many = edges.shape[:-1].numel() >= _WINDOWS_PER_BLOCK * (len(cuts) - 1)
+    is_one_set = x.shape[:-3].numel() == 1
+    return are_many and is_one_set and kernel_applies(x) and x.dtype == result_dtype(x)
+
+
+def numbers_if_summed(x: Tensor, edges: Tensor) -> int | None:
+    """The working memory of `window_moments`, if that would store no window's covariances."""
+    cuts, (trials, size) = _blocks(edges), x.shape[-3:-1]
+    if not _are_summed(x, cuts, edges):
+        return None
+    return trials * size * (len(cuts) * (size + 3) // 2 + 3 * edges.shape[:-1].numel())
+
+
 def window_moments(x: Tensor, edges: Tensor) -> Moments:
     """The statistics of many windows of each trial, reading each sample once.
 
@@ -51,8 +66,7 @@ def window_moments(x: Tensor, edges: Tensor) -> Moments:
     """
     edges = edges.cpu()
     cuts, leading = _blocks(edges), common_shape(x.shape[:-3], edges.shape[:-1])
-    is_worth = x.shape[:-3].numel() == 1 and leading.numel() >= _WINDOWS_PER_BLOCK * (len(cuts) - 1)
-    if is_worth and kernel_applies(x) and x.dtype == result_dtype(x):
+    if _are_summed(x, cuts, edges):
         trials, edges = x.reshape(x.shape[-3:]), edges.reshape(*leading, 2)
         with trying_kernel():
             return summed_windows(trials, cuts, edges, partial(_stored, trials, cuts))

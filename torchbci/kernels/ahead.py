@@ -34,7 +34,6 @@ _SPATIAL = {
 _USERS = {
     "eigen._solve_groups": _SPATIAL,
     "smo._solve_each": {"SVM"},
-    "quadratic._of_sources": {"window_grid"},
     "covariance._of_trials": _SPATIAL | {"Covariance"},
     "windows._forms": {"window_grid"},
     "factor._all_definite": _SPATIAL | {"LDA"},
@@ -58,7 +57,6 @@ def _examples() -> dict[str, Callable[[], Any]]:
     return {
         "eigen._solve_groups": lambda: cpu.eigen.solve(eye, eye, row + 2, 1, "ends"),
         "smo._solve_each": lambda: cpu.smo.solve(svm, 0.0, 1e-3, 9),
-        "quadratic._of_sources": lambda: cpu.quadratic.quadratic_forms((rows, row, rows[0], row)),
         "covariance._of_trials": lambda: cpu.covariance.trial_moments(trial),
         "windows._forms": lambda: cpu.windows.quadratic_forms(windows, rows, np.ones((2, 1))),
         "factor._all_definite": lambda: cpu.factor.all_definite(eye, 0.0),

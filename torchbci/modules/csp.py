@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbci.core.checks import warn_of_flat_trials
 from torchbci.core.values import Kind, class_members
 from torchbci.errors import InputError, check_choice, check_count
-from torchbci.functional.backend import peek
+from torchbci.functional.backend import kernels_allowed, peek
 from torchbci.functional.csp import Order, class_covariances, signal_rank, two_class_filters
 from torchbci.functional.ledoit_wolf import LEDOIT_WOLF, is_ledoit_wolf
 from torchbci.functional.moments import Moments, Shrinkage, as_moments
@@ -134,7 +134,7 @@ class CSP(SpatialFilter):
         return super()._state_fault(tensors)
 
     def workspace(self, shape: torch.Size, moments: bool) -> int:
-        solver = 12 * shape[1:-1].numel() * shape[-2]
+        solver = (6 if kernels_allowed() else 12) * shape[1:-1].numel() * shape[-2]
         return solver + (0 if moments else 3 * shape[:-1].numel() * max(shape[-2:]))
 
 

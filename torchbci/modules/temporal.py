@@ -162,9 +162,13 @@ class Crop(Step):
         Args:
             x: signals (..., trials, channels, times)
         """
+        return window_moments(x, self._edges_in(x))
+
+    def _edges_in(self, x: Tensor) -> Tensor:
+        """The `_edges` as a tensor (..., 2) with the leading axes of ``x``."""
         shape = (2,) if self.window is None else seconds(self.window).shape
         edges = torch.tensor(self._edges(x.shape[-1]), device="cpu")
-        return window_moments(x, edges.reshape((1,) * (x.ndim - 2 - len(shape)) + (*shape,)))
+        return edges.reshape((1,) * (x.ndim - 2 - len(shape)) + (*shape,))
 
 
 class Resample(Step):
