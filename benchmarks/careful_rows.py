@@ -48,12 +48,12 @@ def careful_searches(device, sample):
     """The RBF and LDA window searches against running sums, batched folds and bare libsvm."""
     work, shape = "820-window RBF search", (70, 14, 2048)
     yield compare_search(
-        work, svm_search(), shape, 256, device, careful.svm_search, SIGMAS, turns=1
+        work, svm_search(), shape, 256, device, careful.svm_search, SIGMAS, turns=3
     )
     for trials, channels, sfreq in ((144, 22, 250), (45, 64, 160)):
         work, shape = f"210-window LDA search, {channels} channels", (trials, channels, 4 * sfreq)
         yield compare_search(
-            work, lda_search(sfreq), shape, sfreq, device, careful.lda_search, turns=3
+            work, lda_search(sfreq), shape, sfreq, device, careful.lda_search, turns=10
         )
 
 
@@ -83,7 +83,7 @@ def careful_nlms(device, sample):
     peer = partial(careful.nlms, x, references, steps)
     ours = partial(tb.functional.nlms_spatial_filter, *given, normalization="joint")
     peer(), ours()
-    *times, expected, out = in_turns(peer, ours)
+    *times, expected, out = in_turns(peer, ours, 10)
     error = np.abs(out.cpu().numpy() - expected).max()
     # Each weight takes one multiply-add to estimate a sample, and one to adapt.
     least = 2 * 3 * references.sum() * len(steps) * x.shape[1] / multiply_adds_a_second()

@@ -11,6 +11,7 @@ from torch.testing import assert_close
 import torchbci as tb
 from tests.helpers import accuracy, mixed, planted
 from torchbci.functional import window_moments
+from torchbci.modules import svm
 from torchbci.search import folds
 
 
@@ -114,6 +115,22 @@ def test_a_small_budget_reads_the_signals_once_and_stores_few_covariances(middle
     assert_close(tb.GridSearch(pipeline, grid, memory=memory).fit(x, y).scores, expected)
     assert len(read) == 1 and bool(stored) != middle.center
     assert all(edges[..., 0].numel() * 40 * 24 * 24 * 8 <= memory / 2 for edges in stored)
+
+
+def test_a_chunk_of_svms_shrinks_with_the_pairs_of_classes(monkeypatch):
+    machines, solve = {2: [], 4: []}, svm.solve_dual
+
+    def counted(*arguments):
+        solution = solve(*arguments)
+        machines[classes].append(solution.bias.numel())
+        return solution
+
+    monkeypatch.setattr(svm, "solve_dual", counted)
+    pipeline, grid = tb.Pipeline(tb.LogVariance(), tb.SVM()), {"svm.C": np.logspace(-2, 1, 120)}
+    for classes in machines:
+        tb.GridSearch(pipeline, grid, memory=1e6).fit(*planted(classes=classes))
+    assert sum(machines[4]) == 6 * sum(machines[2])
+    assert max(machines[4]) <= 1.5 * max(machines[2]) < 600
 
 
 def test_the_last_step_scores_only_each_folds_test_trials(monkeypatch):

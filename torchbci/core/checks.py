@@ -140,14 +140,21 @@ def without_unused_nan(x: Value, weight: Any, rank: int) -> Value:
 
 
 @contextmanager
+def known_finite(x: Value | None) -> Iterator[None]:
+    """Checks in the block skip this very tensor, which has passed one."""
+    token = _known_finite.set(x if isinstance(x, Tensor) else None)
+    try:
+        yield
+    finally:
+        _known_finite.reset(token)
+
+
+@contextmanager
 def screened(x: Value, weight: Any, rank: int) -> Iterator[Value]:
     """Yield `without_unused_nan` of ``x``. If ``x`` is finite, checks in the block skip it."""
     is_clean = isinstance(x, Tensor) and is_concrete(x) and _is_finite(x)
-    token = _known_finite.set(x if is_clean else None)  # type: ignore[arg-type]
-    try:
+    with known_finite(x if is_clean else None):
         yield x if is_clean else without_unused_nan(x, weight, rank)
-    finally:
-        _known_finite.reset(token)
 
 
 def hide_unused(x: Tensor | Moments, weight: Tensor, rank: int) -> Tensor | Moments:

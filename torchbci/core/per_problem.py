@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbci.core.checks import checked_labels, checked_weight, hide_unused
+from torchbci.core.checks import checked_labels, checked_weight, hide_unused, known_finite
 from torchbci.core.place import Place
 from torchbci.core.runs import Runs
 from torchbci.core.step import Step
@@ -77,7 +77,10 @@ class PerProblem(Step):
             yield own, y[at][used], weight[at][used], used, place and place.of_trials(used)
 
     def _fit(self, x: Value, y: Tensor, weight: Tensor, place: Place | None = None) -> None:
-        fits = [self._fit_member(*problem) for problem in self._problems(x, y, weight, place)]
+        fits = []
+        for problem in self._problems(x, y, weight, place):
+            with known_finite(problem[0]):
+                fits.append(self._fit_member(*problem))
         self._keep(fits, self._leading(x, y, weight))
 
     def _keep(self, fits: list[tuple[nn.Module, dict[str, Tensor]]], leading: torch.Size) -> None:

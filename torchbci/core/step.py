@@ -270,6 +270,10 @@ class Step(Configurable):
         """
         return 4 * shape.numel()
 
+    def _growth(self, classes: int) -> int:
+        """How many times the `workspace` of two classes a fit to so many needs."""
+        return 1
+
     def shared_workspace(self, shape: torch.Size) -> int:
         """The numbers beyond `workspace` that all values of the `batched` settings share.
 

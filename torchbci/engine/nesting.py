@@ -1,6 +1,5 @@
 """A grid over the number of CSP filters, from one fit: fewer filters are the first of more."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -50,7 +49,7 @@ class _FirstFilters(Step):
         return replace(x, source=x.source[..., :count, :count], mean=mean)
 
 
-def nested(node: Node, n_classes: Callable[[], int]) -> Node:
+def nested(node: Node, n_classes: int) -> Node:
     """The tree, in which a CSP with an axis of ``n_filters`` is one fit and a cut for each."""
     children = {key: nested(child, n_classes) for key, child in node.children.items()}
     node, step = replace(node, children=children), node.step
@@ -67,7 +66,7 @@ def nested(node: Node, n_classes: Callable[[], int]) -> Node:
     suffice = node.onwards.second_order and not node.onwards.needs_signals
     # One class against the rest keeps a set of filters for each class.
     is_joint = all(form.multiclass == "joint" for form in node.forms)
-    if not (is_whole and suffice and (is_joint or n_classes() == 2)):
+    if not (is_whole and suffice and (is_joint or n_classes == 2)):
         return node
     most: dict[str, Any] = {"n_filters": max(counts), "allow_fewer": True}
     widest = _AllFilters(**step.settings() | most)

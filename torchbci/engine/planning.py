@@ -14,6 +14,7 @@ from torchbci.core.runs import Runs
 from torchbci.core.settings import changed
 from torchbci.core.signals import info_of
 from torchbci.core.step import Step
+from torchbci.core.walk import all_parts
 from torchbci.engine.flow import Flow
 from torchbci.engine.memory import Block, chunks
 from torchbci.engine.problems import Problems
@@ -148,8 +149,10 @@ class Plan:
             return 8 * shape.numel()
         variants = prod(len(part[axis]) for axis in self.batched)
         variants *= len(part[-2]) if self._meets_labellings else 1
+        steps = (own for own in all_parts(step) if isinstance(own, Step))
+        growth = max(own._growth(self.problems.n_classes) for own in steps)
         with path_on(x.device):
-            own = step.workspace(shape, isinstance(x, Moments))
+            own = growth * step.workspace(shape, isinstance(x, Moments))
             return max(own + step.shared_workspace(shape) // variants, 1)
 
     def halves(self, chunk: Block) -> list[Block]:

@@ -40,6 +40,11 @@ class Problems:
         return (*self.y.shape[:-1], len(self.train))
 
     @cached_property
+    def n_classes(self) -> int:
+        """How many the labels imply, and at least two."""
+        return max(int(self.y.max()) + 1, 2)
+
+    @cached_property
     def tested(self) -> Tensor:
         """Each fold's test trials in order, padded with trials of no test weight."""
         order = (self.test <= 0).to(torch.uint8).argsort(dim=-1, stable=True)

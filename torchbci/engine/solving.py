@@ -62,7 +62,7 @@ def solve(
     flow, budget = Flow(with_leading_axes(x, len(block)), block), memory or default_budget(x.device)
     roots = grow(pipelines, axes)
     if axes:
-        roots = [nested(root, lambda: int(problems.y.max()) + 1) for root in roots]
+        roots = [nested(root, problems.n_classes) for root in roots]
     _Solver(problems, receiver, queue).descend(roots, flow, int(budget))
     if waiting is None:
         queue.finish()

@@ -9,6 +9,7 @@ from torchbci.core.checks import check_range
 from torchbci.core.place import Place
 from torchbci.core.values import as_value, class_members
 from torchbci.errors import check_choice, check_count
+from torchbci.functional.backend import kernels_allowed
 from torchbci.functional.derivatives import no_derivatives
 from torchbci.functional.precision import precise, precise_like
 from torchbci.functional.smo import solve_dual
@@ -138,7 +139,10 @@ class SVM(Head):
         return class_scores(decision + self.bias).to(x.dtype)
 
     def workspace(self, shape: torch.Size, moments: bool) -> int:
-        return 24 * shape[-2]
+        return (8 if kernels_allowed() else 24) * shape[-2]
+
+    def _growth(self, classes: int) -> int:
+        return classes * (classes - 1) // 2
 
     def shared_workspace(self, shape: torch.Size) -> int:
         return 2 * shape[-2] ** 2 + 4 * shape.numel()
