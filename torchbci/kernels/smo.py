@@ -239,10 +239,14 @@ def _solve_each(
                     start[_OWN, k] = 1.0 if is_rbf else pairwise[k, k]
             last_source, last_box = source[p], box_row[p]
             rate = -gamma[p] / math.log(2) if is_rbf else 0.0
-            for row in range(len(trial)):
-                for k in range(0, used, lanes):
-                    entries = load(pairwise, (row, k))
-                    store(gram, (s, row, k), exp2(rate * entries) if is_rbf else entries)
+            for k in range(0, used, lanes):
+                # With the branch outside, the series' constants stay in registers.
+                if is_rbf:
+                    for row in range(len(trial)):
+                        store(gram, (s, row, k), exp2(rate * load(pairwise, (row, k))))
+                else:
+                    for row in range(len(trial)):
+                        store(gram, (s, row, k), load(pairwise, (row, k)))
             for row in range(len(start)):
                 for k in range(0, used, lanes):
                     store(work, (s, row, k), load(start, (row, k)))

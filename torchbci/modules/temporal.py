@@ -139,8 +139,9 @@ class Crop(Step):
         if self.window is None:
             return [(0, times)]
         sfreq, tmin, edges = self._needed("sfreq"), self.tmin or 0.0, []
+        origin = round(tmin * sfreq)
         for start, end in self._bounds():
-            first, last = [round(time * sfreq) - round(tmin * sfreq) for time in (start, end)]
+            first, last = round(start * sfreq) - origin, round(end * sfreq) - origin
             if first < 0 or last > times or last - first < 2:
                 raise InputError(
                     f"The window {start:g} to {end:g} s must hold at least 2 samples and lie "
