@@ -129,7 +129,10 @@ def test_compiling_ahead_leaves_a_window_search_nothing_to_compile(script, tmp_p
 
 @pytest.mark.parametrize(
     ("pipeline", "modules"),
-    [("csp_lda", {"bandpass", "covariance", "eigen", "factor"}), ("eegnet", {"bandpass"})],
+    [
+        ("csp_lda", {"bandpass", "covariance", "eigen", "factor", "quadratic"}),
+        ("eegnet", {"bandpass"}),
+    ],
 )
 def test_only_the_kernels_of_the_job_are_compiled_ahead(pipeline, modules, monkeypatch):
     monkeypatch.setattr(ahead, "_cores", lambda: 2)

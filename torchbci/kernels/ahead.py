@@ -29,19 +29,22 @@ _SPATIAL = {
     "MotorEnsemble",
     "PrimedEnsemble",
 }
-# The steps that use each kernel. The slowest to compile come first. The rest are in the opposite
-# order to that in which a job meets them, so that it seldom waits for a helper.
+# The steps that use each kernel. The job itself meets and compiles those at the end of the list
+# first. The rank test shares its parts with the eigenproblems, so one process should do both.
 _USERS = {
     "eigen._solve_groups": _SPATIAL,
+    "factor._all_definite": _SPATIAL | {"LDA"},
     "smo._solve_each": {"SVM"},
     "covariance._of_trials": _SPATIAL | {"Covariance"},
+    "quadratic._of_sources": {"CSP"},
     "windows._forms": {"window_grid"},
-    "factor._all_definite": _SPATIAL | {"LDA"},
     "windows._mix": {"window_grid"},
     "windows._of_blocks": {"window_grid"},
     "nlms._adapt_groups": {"AdaptiveSpatialFilter"},
     "bandpass._filter_groups": {"BandPass", "FilterBank", "BandCovariances"},
 }
+# A helper needs no BLAS threads, and nobody reads the errors that Numba meets as it infers types.
+_SPARING = {"OPENBLAS_NUM_THREADS": "1", "NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING": "1"}
 
 
 def _examples() -> dict[str, Callable[[], Any]]:
@@ -57,6 +60,7 @@ def _examples() -> dict[str, Callable[[], Any]]:
     return {
         "eigen._solve_groups": lambda: cpu.eigen.solve(eye, eye, row + 2, 1, "ends"),
         "smo._solve_each": lambda: cpu.smo.solve(svm, 0.0, 1e-3, 9),
+        "quadratic._of_sources": lambda: cpu.quadratic.quadratic_forms((rows, row, rows[0], row)),
         "covariance._of_trials": lambda: cpu.covariance.trial_moments(trial),
         "windows._forms": lambda: cpu.windows.quadratic_forms(windows, rows, np.ones((2, 1))),
         "factor._all_definite": lambda: cpu.factor.all_definite(eye, 0.0),
@@ -90,6 +94,7 @@ def _start(names: list[str]) -> "subprocess.Popen[bytes]":
     helper = subprocess.Popen(
         [sys.executable, "-m", __name__, *names],
         cwd=Path(__file__).parents[2],
+        env=os.environ | _SPARING,
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,

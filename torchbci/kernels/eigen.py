@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchbci.kernels.factor import cholesky, gather, lane_matrix, row_product, whiten
-from torchbci.kernels.jit import aligned, inner, kernel, scratch
+from torchbci.kernels.jit import aligned, inner, lane_kernel, scratch
 from torchbci.kernels.simd import (
     LANES,
     any_lane,
@@ -213,7 +213,7 @@ def _choose(
                 picks[_CHOSEN, k, lane], low = small, min(low + 1, n - 1)
 
 
-@kernel
+@lane_kernel
 def _solve_groups(
     start: int,
     stop: int,

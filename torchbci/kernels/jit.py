@@ -7,7 +7,7 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -84,10 +84,10 @@ def _load_or_compile(dispatcher: Any, compile_cached: Callable[[Any], Any], sign
             return compile_cached(signature)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], widen_loops: bool = True) -> Callable[..., Any]:
     """Compile on first use. The result is kept on disk where that works, and else in memory."""
     function.__qualname__ += f"_{_digest(function.__code__.co_filename)}"
-    options = _OPTIONS | fixes.optimised_by(passes.optimise)
+    options = _OPTIONS | fixes.optimised_by(partial(passes.optimise, widen_loops=widen_loops))
     in_memory = numba.njit(**options)(function)
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
@@ -106,6 +106,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     fixes.wrap_compilation(dispatcher, compile_safely)
     return dispatcher
+
+
+def lane_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A long `kernel` whose loops work on lanes, and which unrolling only slows to compile."""
+    return kernel(function, widen_loops=False)
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,10 +9,10 @@ from typing import Any
 from llvmlite import binding
 
 
-def optimise(module: Any, machine: Any) -> None:
-    """Level 3 takes much longer and makes no kernel faster."""
+def optimise(module: Any, machine: Any, widen_loops: bool) -> None:
+    """At level 2, since level 3 takes much longer and makes no kernel faster."""
     tuning = binding.create_pipeline_tuning_options(speed_level=2)
-    tuning.loop_unrolling = tuning.loop_interleaving = tuning.loop_vectorization = True
+    tuning.loop_unrolling = tuning.loop_interleaving = tuning.loop_vectorization = widen_loops
     tuning.slp_vectorization = False
     builder = binding.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(module, builder)
