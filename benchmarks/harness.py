@@ -31,7 +31,8 @@ class Row:
     def __str__(self):
         times = f"{self.peer_seconds:.3g} s | {self.our_seconds:.3g} s"
         ratio = self.peer_seconds / self.our_seconds
-        return f"| {self.work} | {self.peer} | {times} | {ratio:.{2 if ratio < 10 else 1}f}x | {self.note} |"
+        digits = 2 if ratio < 10 else 1
+        return f"| {self.work} | {self.peer} | {times} | {ratio:.{digits}f}x | {self.note} |"
 
 
 def timed(function, repeats=3, warm=True):

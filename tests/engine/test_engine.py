@@ -14,7 +14,8 @@ from tests.modules.cases import CASES, TRIALS
 from tests.operations import Counting
 from torchbci.cli.configuration import choices
 from torchbci.core.walk import is_batchable
-from torchbci.engine.problems import one_problem
+from torchbci.engine.problems import Problems, one_problem
+from torchbci.engine.scores import held_out_scores
 from torchbci.functional import tensor_path
 from torchbci.specs.recipes import shipped_recipe
 
@@ -187,3 +188,14 @@ def test_a_grid_of_filter_counts_scores_as_separate_searches_do(classes, multicl
         return tb.GridSearch(model, grid, cv=3, scoring="log_loss").fit(x, y).scores
 
     assert_close(scores([3, 2, 4]), torch.cat([scores([count]) for count in (3, 2, 4)]))
+
+
+@pytest.mark.parametrize("head", [tb.LDA(), tb.KNN(3), tb.QDA(), tb.KernelRidge()], ids=str)
+@pytest.mark.parametrize("counts", [(0, 0, 0), (5, 0, 8)])
+def test_a_batch_of_heads_scores_unequal_and_empty_folds_as_the_loop(head, counts):
+    (x, y), trial = planted(channels=3), torch.arange(40)
+    test = torch.stack([(trial >= 10 * k) & (trial < 10 * k + n) for k, n in enumerate(counts)])
+    pipeline = tb.Pipeline(tb.LogVariance(), head)
+    [scores] = held_out_scores([pipeline], x, Problems(y, (~test).double(), test.double()))
+    expected = [deepcopy(pipeline).fit(x[~own], y[~own])(x)[own] for own in test]
+    assert_close(scores, torch.cat(expected))

@@ -70,7 +70,7 @@ def fitted_as_batch(step: nn.Module, node: Node, flow: Flow, problems: Problems)
     y, weight = _labels_and_weights(node, flow, problems)
     if flow.fold is not None and not node.children:
         fit_step(step.freeze(), flow.x, y, weight, False)
-    elif not node.children and _answers_apart(step, flow.x):
+    elif not node.children and problems.tested.numel() and _answers_apart(step, flow.x):
         with screened(flow.x, weight, Kind.FEATURES.rank) as x:
             fit_step(step.freeze(), x, y, weight, False)
         flow = replace(flow, test=with_info(flow.tested_in(x, problems), info_of(x)))
